@@ -161,6 +161,17 @@ def test_a_version_1_checkpoint_always_resumes(tmp_path):
     assert resumed.trace[150:].median() == pytest.approx(saved[100:].median(), abs=2)
 
 
+@pytest.mark.parametrize(
+    ("name", "options"), [("default", {"steps": None}), ("standard", {"steps": 200, "estimator": "standard"})]
+)
+def test_version_1_checkpoints_of_a_users_model_always_resume(name, options, tmp_path):
+    fixture = Path(__file__).parents[1] / f"fixtures/version1_checkpoint_{name}.safetensors"
+    saved = checkpoint._unflatten(*_container.read(fixture, "checkpoint"))["state"]["trace"]
+    resumed = quick_fit(Counts(counts(4, 2)), checkpoint=shutil.copy(fixture, tmp_path), **options)
+    assert torch.equal(resumed.trace[:150], saved)
+    assert resumed.trace[150:].median() == pytest.approx(saved[100:].median(), abs=2)
+
+
 def test_ctrl_c_just_after_any_line_of_a_window_keeps_a_sound_fit():
     model = diffusion()
     q = gvassm.Family().build(model)
