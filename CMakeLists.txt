@@ -24,12 +24,16 @@ if(GVASSM_SANITIZE)
 endif()
 
 find_package(Threads REQUIRED)
-add_library(gvassm_cpu STATIC csrc/cpu/dispatch.cpp csrc/cpu/parallel.cpp csrc/cpu/wishart_dispatch.cpp)
+add_library(gvassm_cpu STATIC csrc/cpu/dispatch.cpp csrc/cpu/parallel.cpp)
 target_link_libraries(gvassm_cpu PUBLIC Threads::Threads)
+
+# A folder joins the build by having a kernels.cpp and a bindings.cpp.
+file(GLOB_RECURSE kernel_sources CONFIGURE_DEPENDS csrc/kernels.cpp)
+file(GLOB_RECURSE binding_sources CONFIGURE_DEPENDS csrc/bindings.cpp csrc/bindings/*.cpp)
 
 # -fopenmp-simd reads the loop pragmas and links no runtime. Nothing here relaxes IEEE arithmetic.
 function(add_instruction_set name)
-  add_library(gvassm_${name} OBJECT csrc/cpu/kernels.cpp csrc/cpu/wishart.cpp)
+  add_library(gvassm_${name} OBJECT ${kernel_sources})
   target_compile_definitions(gvassm_${name} PRIVATE GVASSM_TARGET=${name} GVASSM_OPENMP_SIMD)
   target_compile_options(gvassm_${name} PRIVATE -fopenmp-simd -fno-math-errno -ffp-contract=fast ${ARGN})
   target_sources(gvassm_cpu PRIVATE $<TARGET_OBJECTS:gvassm_${name}>)
@@ -40,7 +44,7 @@ add_instruction_set(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_instruction_set(avx2 -mavx2 -mfma)
   add_instruction_set(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
-  target_compile_definitions(gvassm_cpu PRIVATE GVASSM_X86)
+  target_compile_definitions(gvassm_cpu PUBLIC GVASSM_X86)
 endif()
 
 include(cmake/cuda.cmake)
@@ -48,8 +52,7 @@ include(cmake/cuda.cmake)
 if(GVASSM_PYTHON)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
   find_package(pybind11 CONFIG REQUIRED)
-  pybind11_add_module(_native NO_EXTRAS csrc/bindings/call.cpp csrc/bindings/linalg.cpp csrc/bindings/models.cpp
-                      csrc/bindings/module.cpp csrc/bindings/step.cpp csrc/bindings/wishart.cpp)
+  pybind11_add_module(_native NO_EXTRAS ${binding_sources})
   target_link_libraries(_native PRIVATE gvassm_cpu $<TARGET_NAME_IF_EXISTS:gvassm_cuda>)
 endif()
 

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from timing import report, seconds
 
 from gvassm import linalg
-from gvassm.linalg import _twins
+from gvassm.linalg import _reference
 
 TIMES, Q = 10_000, 4
 
@@ -27,7 +27,7 @@ def _with_backward(function: Callable, *inputs: torch.Tensor) -> None:
 
 
 def _looped_solve(diag: torch.Tensor, sub: torch.Tensor, rhs: torch.Tensor) -> torch.Tensor:
-    return _twins.bidiagonal_solve(diag, sub, rhs, False)[0]
+    return _reference.bidiagonal_solve(diag, sub, rhs, False)[0]
 
 
 def _looped_cholesky(diag: torch.Tensor, sub: torch.Tensor) -> torch.Tensor:
@@ -46,7 +46,7 @@ def recursions() -> None:
         for shape in ((TIMES, Q, Q), (TIMES - 1, Q, Q), (TIMES, Q))
     )
     diag = diag.tril(-1) + torch.eye(Q)
-    matrix = _twins.precision_blocks(diag, sub)
+    matrix = _reference.precision_blocks(diag, sub)
     solve = partial(lapack.dtbtrs, _lower_band(diag, sub), rhs.numpy().reshape(-1, 1), uplo="L")
     cholesky = partial(lapack.dpbtrf, _lower_band(*matrix), lower=1)
     np.testing.assert_allclose(solve()[0].ravel(), linalg.bidiagonal_solve(diag, sub, rhs).ravel(), atol=1e-9)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gvassm import _files
+from gvassm._app import readers
 from gvassm.models import PoissonDiffusion, WishartVolatility, grid_edges
 
 
@@ -31,21 +31,21 @@ def flu(data: Path | None, first: int = 312, weeks: int = 18) -> Panel:
     """140 German districts. The default window is the 2007 season."""
     if data is None:
         return simulated(weeks, 10, 14)
-    read = _files.read_counts(
+    read = readers.read_counts(
         data / "flu/counts_flu_BYBW.txt", neighbours=data / "flu/neighbourhood_BYBW.txt"
     )
     return Panel(read.values.to_numpy()[first : first + weeks], np.asarray(read.edges))
 
 
 def doves(data: Path) -> Panel:
-    read = _files.read_counts(data / "doves/utah_routes.csv", _files.ReadOptions(cell_size=1, start="1998"))
+    read = readers.read_counts(data / "doves/utah_routes.csv", readers.ReadOptions(cell_size=1, start="1998"))
     return Panel(read.values.to_numpy(), np.asarray(read.edges), read.exposure.to_numpy())
 
 
 def measles(data: Path | None) -> Panel:
     if data is None:
         return simulated(2661, 6, 59)
-    read = _files.read_counts(data / "measles/counts.csv.gz", coordinates=data / "measles/places.csv")
+    read = readers.read_counts(data / "measles/counts.csv.gz", coordinates=data / "measles/places.csv")
     return Panel(read.values.to_numpy(), np.asarray(read.edges))
 
 
@@ -54,8 +54,8 @@ def industries(data: Path | None) -> WishartVolatility:
     if data is None:
         random = np.random.default_rng(0)
         return WishartVolatility(3 * random.normal(size=(100, 1)) + 2 * random.standard_t(8, (100, 12)))
-    options = _files.ReadOptions(start="200905", end="201709")
-    returns = _files.read_panel(data / "french/12_Industry_Portfolios.CSV", options).values.to_numpy()
+    options = readers.ReadOptions(start="200905", end="201709")
+    returns = readers.read_panel(data / "french/12_Industry_Portfolios.CSV", options).values.to_numpy()
     fits = [np.polyval(np.polyfit(y[:-1], y[1:], 1), y[:-1]) for y in returns.T]
     return WishartVolatility(returns[1:] - np.transpose(fits))
 

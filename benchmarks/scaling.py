@@ -13,7 +13,7 @@ import panels
 import torch
 from timing import cores, fit_quietly, report, step_seconds, window_step_seconds
 
-from gvassm._memory import return_freed_memory
+from gvassm._core.memory import return_freed_memory
 from gvassm.models import PoissonDiffusion
 
 

@@ -16,7 +16,7 @@ import torch
 from timing import cores, fit_quietly, report, seconds, step_seconds
 
 import gvassm
-from gvassm._model.distributions import unvalidated
+from gvassm._modeling.distributions import unvalidated
 from gvassm.models import PoissonDiffusion
 
 PARTS = ("steps", "user", "nuts", "recursions", "sizes", "memory", "threads", "ranks", "gpu")

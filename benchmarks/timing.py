@@ -11,7 +11,7 @@ from unittest import mock
 import torch
 
 import gvassm
-from gvassm._inference.run import Run
+from gvassm._inference.variational.run import Run
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:

@@ -18,8 +18,8 @@ import torch
 from doves_gibbs import PRIORS, gibbs
 
 import gvassm
-from gvassm._demo import simulate_invasion
-from gvassm._files import FileError, ReadOptions, read_counts
+from gvassm._app.invasion import simulate_invasion
+from gvassm._app.readers import FileError, ReadOptions, read_counts
 from gvassm.models import PoissonDiffusion
 
 PAPER = [(structure, mean) for structure in ("LR-S", "LR-SA") for mean in ("LD-SM", "HD-SM")]

@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 import wishart_parts as parts
 
-from gvassm._files import FileError, ReadOptions, read_panel
+from gvassm._app.readers import FileError, ReadOptions, read_panel
 from gvassm.models import WishartVolatility
 
 MONTHS, LAST = 100, "2017-09"

@@ -1,14 +1,14 @@
 """Gaussian variational approximations for high-dimensional state space models."""
 
 from gvassm import diagnostics, linalg, models
-from gvassm._backend import build_info
+from gvassm._core.backend import build_info
 from gvassm._family.base import Approximation
 from gvassm._family.choice import Family
-from gvassm._fit import fit
-from gvassm._inference.adadelta import FusedAdadelta
-from gvassm._inference.objective import NegativeELBO
-from gvassm._model.base import StateSpaceModel
-from gvassm._particles import Particles, particle_filter
+from gvassm._inference.particles import Particles, particle_filter
+from gvassm._inference.variational.adadelta import FusedAdadelta
+from gvassm._inference.variational.objective import NegativeELBO
+from gvassm._modeling.model import StateSpaceModel
+from gvassm._posterior.fit import fit
 from gvassm._posterior.posterior import ConvergenceWarning, FitError, Posterior, load
 
 __version__ = "0.1.0"

@@ -1,6 +1,6 @@
 """`python -m gvassm`, which is also how torchrun starts the command."""
 
-from gvassm._cli import main
+from gvassm._app.cli import main
 
 if __name__ == "__main__":
     main()

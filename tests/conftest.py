@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from gvassm import _backend
-from gvassm._backend import native
+from gvassm._core import backend as _backend
+from gvassm._core.backend import native
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -5,6 +5,7 @@
 
 #include <initializer_list>
 #include <string>
+#include <vector>
 
 #include "cpu/dispatch.h"
 #include "cuda/dispatch.h"
@@ -76,10 +77,11 @@ class Call {
     return active_instruction_set().kernels<T>();
   }
 
-  template <class T>
-  ModelKernels<T> model_kernels() const {
-    require(on_cpu(), "the built-in models' kernels run on the CPU only");
-    return active_instruction_set().kernels<T>();
+  // A table of kernels that have no CUDA version.
+  template <class Table>
+  Table cpu_table() const {
+    require(on_cpu(), "this kernel runs on the CPU only");
+    return active_instruction_set().table<Table>();
   }
 
   // Calls body(float{}) or body(double{}).
@@ -102,9 +104,14 @@ class Call {
   int device_type_, bits_;
 };
 
-void bind_linalg(py::module_& module);
-void bind_step(py::module_& module);
-void bind_models(py::module_& module);
-void bind_wishart(py::module_& module);
+// Each bindings file defines one, whose function adds that file's kernels to the module.
+struct Bindings {
+  using Add = void (*)(py::module_&);
+  explicit Bindings(Add add) { all().push_back(add); }
+  static std::vector<Add>& all() {
+    static std::vector<Add> added;
+    return added;
+  }
+};
 
 }  // namespace gvassm::bindings

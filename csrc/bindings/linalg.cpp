@@ -122,9 +122,7 @@ void woodbury(const py::tuple& context, H residual, H loadings, H diag, H sub, H
   });
 }
 
-}  // namespace
-
-void bind_linalg(py::module_& module) {
+const Bindings kBindings([](py::module_& module) {
   module.def("linalg_workspace", linalg_workspace);
   module.def("bidiagonal_solve", bidiagonal_solve);
   module.def("tridiagonal_cholesky", tridiagonal_cholesky);
@@ -132,6 +130,7 @@ void bind_linalg(py::module_& module) {
   module.def("inverse_blocks", inverse_blocks);
   module.def("inverse_backward", inverse_backward);
   module.def("woodbury", woodbury);
-}
+});
 
+}  // namespace
 }  // namespace gvassm::bindings

@@ -13,8 +13,5 @@ PYBIND11_MODULE(_native, module) {
       names.append(set->name);
     return names;
   });
-  bind_linalg(module);
-  bind_step(module);
-  bind_models(module);
-  bind_wishart(module);
+  for (const Bindings::Add add : Bindings::all()) add(module);
 }

@@ -124,14 +124,13 @@ void adadelta(const py::tuple& context, H parameter, H gradient, H square_averag
   });
 }
 
-}  // namespace
-
-void bind_step(py::module_& module) {
+const Bindings kBindings([](py::module_& module) {
   module.def("family_workspace", family_workspace);
   module.def("draw", draw);
   module.def("gradient", gradient);
   module.def("noise", noise);
   module.def("adadelta", adadelta);
-}
+});
 
+}  // namespace
 }  // namespace gvassm::bindings

@@ -4,17 +4,12 @@
 
 namespace gvassm {
 
-namespace portable {
-extern const InstructionSet kInstructionSet;
-}
-namespace avx2 {
-extern const InstructionSet kInstructionSet;
-}
-namespace avx512 {
-extern const InstructionSet kInstructionSet;
-}
-
 namespace {
+
+constexpr InstructionSet kPortable{"portable", Build::portable};
+#ifdef GVASSM_X86
+constexpr InstructionSet kAvx2{"avx2", Build::avx2}, kAvx512{"avx512", Build::avx512};
+#endif
 
 std::vector<const InstructionSet*> detect() {
   std::vector<const InstructionSet*> found;
@@ -23,11 +18,11 @@ std::vector<const InstructionSet*> detect() {
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl"))
-      found.push_back(&avx512::kInstructionSet);
-    found.push_back(&avx2::kInstructionSet);
+      found.push_back(&kAvx512);
+    found.push_back(&kAvx2);
   }
 #endif
-  found.push_back(&portable::kInstructionSet);
+  found.push_back(&kPortable);
   return found;
 }
 

@@ -1,26 +1,33 @@
-// The CPU kernels are compiled once for each instruction set, and one build is chosen at run time.
+// The one dispatcher. Each kernels.cpp is compiled for every instruction set, and offers tables of functions.
 #pragma once
 
 #include "core/kernels.h"
-#include "core/models.h"
 
 namespace gvassm {
 
-template <class T>
-struct CpuKernels : Kernels<T>, ModelKernels<T> {};
+// Named like the namespace, GVASSM_TARGET, that each build has.
+enum class Build { portable, avx2, avx512 };
+
+// Defined by GVASSM_OFFER.
+template <class Table, Build>
+Table offered();
 
 struct InstructionSet {
   const char* name;
-  CpuKernels<float> (*single_precision)();
-  CpuKernels<double> (*double_precision)();
+  Build build;
+
+  template <class Table>
+  Table table() const {
+#ifdef GVASSM_X86
+    if (build == Build::avx512) return offered<Table, Build::avx512>();
+    if (build == Build::avx2) return offered<Table, Build::avx2>();
+#endif
+    return offered<Table, Build::portable>();
+  }
 
   template <class T>
-  CpuKernels<T> kernels() const {
-    if constexpr (std::is_same_v<T, float>) {
-      return single_precision();
-    } else {
-      return double_precision();
-    }
+  Kernels<T> kernels() const {
+    return table<Kernels<T>>();
   }
 };
 
@@ -28,3 +35,10 @@ struct InstructionSet {
 const InstructionSet* supported_instruction_set(int rank);
 
 }  // namespace gvassm
+
+// Ends a kernels.cpp, outside any namespace: `function`, of this build, returns its `Table`.
+#define GVASSM_OFFER(Table, function)                                            \
+  template <>                                                                    \
+  gvassm::Table gvassm::offered<gvassm::Table, gvassm::Build::GVASSM_TARGET>() { \
+    return gvassm::GVASSM_TARGET::function();                                    \
+  }

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gvassm._model.layout import Layout
+from gvassm._modeling.layout import Layout
 
 _DEFAULT_ROWS = 16
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from gvassm._model.layout import Layout
-from gvassm._model.search import Start
-from gvassm._random import noise_source, resolve_seed
+from gvassm._core.random import noise_source, resolve_seed
+from gvassm._modeling.layout import Layout
+from gvassm._start.search import Start
 
 if TYPE_CHECKING:
     from gvassm._family.choice import Family

@@ -5,15 +5,15 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from gvassm._checks import one_of, whole_number
+from gvassm._core.checks import one_of, whole_number
+from gvassm._core.memory import require_memory
 from gvassm._family.base import Approximation
 from gvassm._family.classical import FactorCovariance, FullCholesky, SparsePrecision
 from gvassm._family.dynamic import DynamicFactors
 from gvassm._family.stacked import StackedFactors
-from gvassm._memory import require_memory
-from gvassm._model.base import StateSpaceModel
-from gvassm._model.layout import Layout
-from gvassm._model.start import find_start
+from gvassm._modeling.layout import Layout
+from gvassm._modeling.model import StateSpaceModel
+from gvassm._start.find import find_start
 
 _DEFAULT_FACTORS = 4
 _CLASSES: dict[str, type[Approximation]] = {

@@ -9,12 +9,12 @@ from torch.distributions import Distribution, LowRankMultivariateNormal, Multiva
 from torch.nn.functional import pad
 
 from gvassm import linalg
+from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
 from gvassm._family.base import LOG_TWO_PI, Approximation
 from gvassm._family.gaussian import with_positive_diagonal
-from gvassm._model.layout import Layout
-from gvassm._model.search import Start
-from gvassm._random import noise_source
+from gvassm._modeling.layout import Layout
+from gvassm._start.search import Start
 
 if TYPE_CHECKING:
     from gvassm._family.choice import Family

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
 from gvassm._family.base import Approximation
 from gvassm._family.gaussian import Covariance, Gaussian, Structure
 from gvassm._family.kernel import DrawWithDensity, draw_without_density
-from gvassm._model.layout import Layout
-from gvassm._model.search import Start
-from gvassm._random import noise_source
+from gvassm._modeling.layout import Layout
+from gvassm._start.search import Start
 
 if TYPE_CHECKING:
     from gvassm._family.choice import Family

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from gvassm import linalg
-from gvassm._backend import context, export, has_kernels, native, readable
+from gvassm._core.backend import context, export, has_kernels, native, readable
 from gvassm._family.gaussian import Covariance, Gaussian, Structure
-from gvassm._model.gradient import NUMERICAL_ERRORS
+from gvassm._modeling.target import NUMERICAL_ERRORS
 from gvassm.linalg._autograd import FirstOrderOnly, Function
 
 Launch = Callable[[], None]

@@ -10,7 +10,7 @@ from gvassm._family.base import LOG_TWO_PI
 from gvassm._family.dynamic import DynamicFactors, Pattern
 from gvassm._family.gaussian import Covariance, Gaussian
 from gvassm._family.kernel import DrawWithDensity, draw_without_density
-from gvassm._model.layout import Layout
+from gvassm._modeling.layout import Layout
 
 if TYPE_CHECKING:
     from gvassm._family.choice import Family

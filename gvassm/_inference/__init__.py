@@ -1,1 +1,1 @@
-"""The objective, and the one loop that optimises it."""
+"""The algorithms. Each knows a model through its target, and a family through its transport."""

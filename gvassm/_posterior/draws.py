@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
+from gvassm._core.memory import require_memory
 from gvassm._family.base import Approximation
-from gvassm._memory import require_memory
-from gvassm._model import supports
-from gvassm._model.base import StateSpaceModel
+from gvassm._modeling import supports
+from gvassm._modeling.model import StateSpaceModel
 
 Draws = dict[str, Tensor]
 

@@ -10,19 +10,20 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gvassm._checks import one_of, whole_number
+from gvassm._core.checks import one_of, whole_number
+from gvassm._core.random import resolve_seed, seeded
 from gvassm._family.base import Approximation
-from gvassm._inference.loop import Record, optimise
-from gvassm._inference.objective import check_pair, log_joints
-from gvassm._inference.options import Options
-from gvassm._model.base import StateSpaceModel
-from gvassm._model.distributions import unvalidated
-from gvassm._model.explanation import explain_invalid
-from gvassm._model.gradient import point_estimates
-from gvassm._posterior import prediction, storage, update
+from gvassm._inference.variational.loop import Record, optimise
+from gvassm._inference.variational.objective import check_pair, log_joints
+from gvassm._inference.variational.options import Options
+from gvassm._modeling import extension as update
+from gvassm._modeling.distributions import unvalidated
+from gvassm._modeling.explanation import explain_invalid
+from gvassm._modeling.model import StateSpaceModel
+from gvassm._modeling.target import point_estimates
+from gvassm._posterior import prediction, storage
 from gvassm._posterior.draws import Draws, gather, moments, natural_batches, noise_batches
 from gvassm._posterior.response import response_sd
-from gvassm._random import resolve_seed, seeded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -197,7 +198,7 @@ class Posterior:
         With no `name`, there is a row for each entry of each static parameter. With one, such as "state",
         there is a row for each entry of that quantity.
         """
-        from gvassm._posterior.tables import summary
+        from gvassm._posterior.summaries import summary
 
         return summary(self, name, draws, seed)
 
@@ -205,7 +206,7 @@ class Posterior:
         self, draws: int = 1000, *, names: Sequence[str] | None = None, seed: int | None = None
     ) -> Any:
         """The draws as one chain in ArviZ's container, with the data and replicates of them."""
-        from gvassm._posterior.tables import to_arviz
+        from gvassm._posterior.summaries import to_arviz
 
         return to_arviz(self, draws, names, resolve_seed(seed))
 

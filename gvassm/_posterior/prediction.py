@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import torch
 
-from gvassm._model.base import StateSpaceModel
-from gvassm._model.distributions import sample_rows
-from gvassm._model.inspection import blaming
+from gvassm._modeling.distributions import sample_rows
+from gvassm._modeling.inspection import blaming
+from gvassm._modeling.model import StateSpaceModel
 from gvassm._posterior.draws import Draws
 
 FUTURE_HINT = "Anything that it indexes by `t` must reach the new rows: see the argument `covariates`"

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from gvassm._family.base import Approximation
-from gvassm._inference.loop import optimise
-from gvassm._inference.options import Options
-from gvassm._model.base import StateSpaceModel
-from gvassm._model.gradient import bind_gradient
+from gvassm._inference.variational.loop import optimise
+from gvassm._inference.variational.options import Options
+from gvassm._modeling.model import StateSpaceModel
+from gvassm._modeling.target import bind_gradient
 
 _STEPS = 1500
 _SPRING_WIDTH = 3.0  # in the family's own sds: stiff enough to stop the slow drift, and no stiffer

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gvassm import _container, _times
+from gvassm._core import container
 from gvassm._family.base import Approximation
 from gvassm._family.choice import Family
-from gvassm._inference.loop import Record
-from gvassm._inference.objective import check_pair, log_joints
-from gvassm._model.base import StateSpaceModel
-from gvassm._model.data import Panel
-from gvassm._model.distributions import unvalidated
-from gvassm._model.layout import Layout
+from gvassm._inference.variational.loop import Record
+from gvassm._inference.variational.objective import check_pair, log_joints
+from gvassm._modeling import labels as labelling
+from gvassm._modeling.data import Panel
+from gvassm._modeling.distributions import unvalidated
+from gvassm._modeling.layout import Layout
+from gvassm._modeling.model import StateSpaceModel
 from gvassm.models import _BUILT_IN
 
 NAME_IN_FOLDER = "fit.safetensors"
@@ -72,17 +73,17 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
         "model": {"class": subject.class_name, "built_in": built_in, "settings": settings, "probe": probe},
         "family": asdict(q.family),
         "layout": q._layout.to_json(),
-        "labels": [None if index is None else _times.encode(index) for index in subject.data[1:]],
+        "labels": [None if index is None else labelling.encode(index) for index in subject.data[1:]],
         "series_axes": subject.series_axes,
         "record": {name: getattr(record, name) for name in ("converged", "stop_reason", "seed", "failure")},
     }
     tensors = {"data": subject.data.values, "trace": record.trace}
-    tensors |= _container.under("approximation", q.state_dict()) | _container.under("model", own)
-    _container.write(_file(path), "fit", description, tensors)
+    tensors |= container.under("approximation", q.state_dict()) | container.under("model", own)
+    container.write(_file(path), "fit", description, tensors)
 
 
 def load(path: str | os.PathLike, model: StateSpaceModel | None) -> Fit:
-    description, tensors = _container.read(_file(path), "fit")
+    description, tensors = container.read(_file(path), "fit")
     try:
         fit = _rebuild(description, tensors)
     except (KeyError, TypeError, RuntimeError, IndexError) as error:
@@ -93,16 +94,16 @@ def load(path: str | os.PathLike, model: StateSpaceModel | None) -> Fit:
 
 
 def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Fit:
-    labels = [None if index is None else _times.decode(index) for index in description["labels"]]
+    labels = [None if index is None else labelling.decode(index) for index in description["labels"]]
     data, own, about = (
         Panel(tensors["data"], *labels),
-        _container.within("model", tensors),
+        container.within("model", tensors),
         description["model"],
     )
     q = Family(**description["family"])._allocate(
         Layout.from_json(description["layout"]), data.values, fitting=False
     )
-    q.load_state_dict(_container.within("approximation", tensors))
+    q.load_state_dict(container.within("approximation", tensors))
     model = None
     if about["built_in"]:
         model = _BUILT_IN[about["built_in"]]._restored(data, own, about["settings"])

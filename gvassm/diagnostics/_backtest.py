@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gvassm._checks import whole_number
+from gvassm._core.checks import whole_number
+from gvassm._core.optional import require
 from gvassm._family.choice import Family
-from gvassm._fit import fit
-from gvassm._model.base import StateSpaceModel
-from gvassm._optional import require
+from gvassm._modeling.model import StateSpaceModel
+from gvassm._posterior.fit import fit
 from gvassm._posterior.posterior import Posterior
 from gvassm.diagnostics import _past
 from gvassm.diagnostics._jobs import Jobs, seed_for

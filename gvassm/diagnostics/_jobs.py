@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from tqdm.auto import tqdm
 
+from gvassm._core.random import resolve_seed
 from gvassm._family.choice import Family
-from gvassm._inference.options import Options
 from gvassm._inference.ranks import Ranks, alone
-from gvassm._model.base import StateSpaceModel
+from gvassm._inference.variational.options import Options
+from gvassm._modeling.model import StateSpaceModel
 from gvassm._posterior.posterior import ConvergenceWarning, FitError, Posterior
-from gvassm._random import resolve_seed
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gvassm._model.base import StateSpaceModel
-from gvassm._model.data import Panel
-from gvassm._random import seeded
-from gvassm.models import WishartVolatility, _wishart_returns
+from gvassm._core.random import seeded
+from gvassm._modeling.data import Panel
+from gvassm._modeling.model import StateSpaceModel
+from gvassm.models import WishartVolatility
+from gvassm.models._wishart import returns as _wishart_returns
 
 Builder = Callable[[Any], StateSpaceModel]
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gvassm._checks import whole_number
+from gvassm._core.checks import whole_number
+from gvassm._core.random import resolve_seed
 from gvassm._posterior.posterior import Posterior
-from gvassm._random import resolve_seed
 from gvassm.diagnostics._jobs import check_posterior, seed_for
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gvassm._backend import holds_data
-from gvassm._checks import first_place, refuse_where
+from gvassm._core.backend import holds_data
+from gvassm._core.checks import first_place, refuse_where
 
 # Each argument's trailing dimensions.
 _DIMENSIONS = {

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gvassm._backend import context, export, has_kernels, holds_data, native, readable
-from gvassm.linalg import _twins
+from gvassm._core.backend import context, export, has_kernels, holds_data, native, readable
+from gvassm.linalg import _reference
 from gvassm.linalg._arguments import batch_shape
 
 
@@ -34,7 +34,7 @@ def _run(
 
     arguments = [flattened(x, rank) if isinstance(x, Tensor) else x for x, rank in inputs]
     if not (has_kernels(diag) and all(holds_data(x) for x in arguments if isinstance(x, Tensor))):
-        return tuple(x.reshape((*batch, *x.shape[1:])).clone() for x in getattr(_twins, name)(*arguments))
+        return tuple(x.reshape((*batch, *x.shape[1:])).clone() for x in getattr(_reference, name)(*arguments))
 
     # The results are not views, so callers may change them in place.
     results = [diag.new_empty((*batch, *shape)) for shape in outputs]

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from gvassm.linalg import _launch
 from gvassm.linalg._arguments import check_arguments, raise_if_failed
 from gvassm.linalg._autograd import FirstOrderOnly, Function, vmap_as_batch
-from gvassm.linalg._twins import innovations
+from gvassm.linalg._reference import innovations
 
 _RANKS = (2, 3, 3, 2, 2)  # of loadings, diag, sub, scale and link
 

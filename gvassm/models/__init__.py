@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gvassm.models._diffusion import PoissonDiffusion
+from gvassm.models._diffusion.model import PoissonDiffusion
 from gvassm.models._graph import grid_edges
-from gvassm.models._wishart import WishartVolatility
+from gvassm.models._wishart.model import WishartVolatility
 
 __all__ = ["PoissonDiffusion", "WishartVolatility", "grid_edges"]
 

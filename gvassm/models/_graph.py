@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gvassm._checks import refuse_where, whole_number
-from gvassm._model.data import as_tensor, is_labelled
+from gvassm._core.checks import refuse_where, whole_number
+from gvassm._modeling.data import as_tensor, is_labelled
 
 # Correlations below exp(-_REACH) are dropped, so that the matrix is sparse when there are many sites.
 _REACH = 32.0

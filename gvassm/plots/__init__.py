@@ -7,12 +7,12 @@ A `series` or a `time` is one of the data's labels, or else a position.
 """
 
 # ruff: noqa: E402
-from gvassm._optional import require as _require
+from gvassm._core.optional import require as _require
 
 _require("matplotlib", "cli")
 
-from gvassm.plots._fit import parameters, trace
 from gvassm.plots._panels import correlation_matrix, heat_map, intensity_map
+from gvassm.plots._parameters import parameters, trace
 from gvassm.plots._series import correlation, fitted, fitted_against_observed, forecast, state, volatility
 
 __all__ = [

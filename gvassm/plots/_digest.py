@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gvassm._memory import require_memory
+from gvassm._core.memory import require_memory
 from gvassm._posterior.posterior import Posterior
 from gvassm.models import PoissonDiffusion, WishartVolatility
 

@@ -10,9 +10,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 
-from gvassm._model.data import align_columns, as_tensor, is_labelled
+from gvassm._modeling.data import align_columns, as_tensor, is_labelled
 from gvassm._posterior.posterior import Posterior
-from gvassm._posterior.tables import axes_of
+from gvassm._posterior.summaries import axes_of
 from gvassm.plots._axes import axes, name_ticks, plain, position, time_axis
 from gvassm.plots._digest import Digest
 

@@ -8,10 +8,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from gvassm import _times
-from gvassm._checks import whole_number
+from gvassm._core.checks import whole_number
+from gvassm._modeling import labels as labelling
 from gvassm._posterior.posterior import Posterior
-from gvassm._posterior.tables import axes_of
+from gvassm._posterior.summaries import axes_of
 from gvassm.plots._axes import BLUE, GREY, INK, ORANGE, axes, count_scale, plain, position, time_axis
 from gvassm.plots._digest import Band, Digest, forecast_draws
 
@@ -96,7 +96,7 @@ def forecast(
     ahead = draws.shape[1]
     history = max(30, 5 * ahead) if history is None else whole_number("history", history, 1)
     past, band, ax = digest.observed[-history:, column], Band.of(draws[:, :, column]), axes(ax)
-    x = time_axis(ax, digest.times[-history:].append(_times.extend(digest.times, ahead)))
+    x = time_axis(ax, digest.times[-history:].append(labelling.extend(digest.times, ahead)))
     ax.plot(x[:-ahead], past, ".-", color=INK, linewidth=0.6, markersize=3.5, label="observed")
     ax.axvline(x[-ahead - 1 :][:2].mean(), color=GREY, linewidth=0.8)
     _fan(ax, x[-ahead:], band, ORANGE)

@@ -1,7 +1,8 @@
 find_package(GTest REQUIRED)
 include(GoogleTest)
 
-add_executable(cpu_tests cpu_linalg_test.cpp cpu_step_test.cpp cpu_wishart_test.cpp)
+file(GLOB cpu_test_sources CONFIGURE_DEPENDS cpu_*_test.cpp)
+add_executable(cpu_tests ${cpu_test_sources})
 target_link_libraries(cpu_tests PRIVATE gvassm_cpu GTest::gtest_main)
 gtest_discover_tests(cpu_tests DISCOVERY_MODE PRE_TEST NO_PRETTY_VALUES)
 

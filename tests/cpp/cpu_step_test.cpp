@@ -1,6 +1,7 @@
 // The kernels of a step, and the vector mathematics under them.
 #include "core/noise.h"
 #include "cpu/pack.h"
+#include "models/diffusion/contract.h"
 #include "problems.h"
 
 namespace gvassm::testing {
@@ -140,14 +141,15 @@ TEST_P(Step, DiffusionGradientIsTheDerivativeOfItsValue) {
     const Index statics = (2 * times + 1) * p, size = statics + p + 5;
     const Vector at = random.normal(size, 0.5), direction = random.normal(size), counts(times * p, 2);
     const Vector exposure(times * p, 1.5), basis = random.normal(p), priors(8, 2.5);
-    Vector gradient = poisoned(size), workspace = poisoned(kernels.diffusion_workspace(times, p));
+    const auto model = GetParam()->table<DiffusionKernels<double>>();
+    Vector gradient = poisoned(size), workspace = poisoned(model.workspace(times, p));
     const double eigenvalue = 1.1;
     const auto value = [&](double h) {
       double result;
-      kernels.diffusion({times, p, 1, statics, size - 1, statics + p, moved(at, h, direction).data(),
-                         counts.data(), exposure.data(), start, neighbours, basis.data(), &eigenvalue,
-                         priors.data(), 10, 0, gradient.data(), &result, workspace.data()},
-                        {});
+      model.log_joint({times, p, 1, statics, size - 1, statics + p, moved(at, h, direction).data(),
+                       counts.data(), exposure.data(), start, neighbours, basis.data(), &eigenvalue,
+                       priors.data(), 10, 0, gradient.data(), &result, workspace.data()},
+                      {});
       return result;
     };
     const double expected = central_difference(value);

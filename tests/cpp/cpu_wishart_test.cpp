@@ -1,5 +1,5 @@
 // The Wishart model's kernels, and the eigensolver under them.
-#include "cpu/wishart_terms.h"
+#include "models/wishart/terms.h"
 #include "problems.h"
 
 namespace gvassm::testing {
@@ -61,7 +61,7 @@ struct Problem {
 
   template <class T>
   T log_joint(const InstructionSet& set, const std::vector<T>& at, std::vector<T>& gradient) const {
-    const auto kernels = wishart_kernels<T>(set);
+    const auto kernels = set.table<WishartKernels<T>>();
     Vector workspace = poisoned(kernels.workspace(times, k));
     gradient.assign(at.size(), T(kNan));
     T value = T(kNan);
@@ -111,7 +111,7 @@ TEST_P(Wishart, AnUnknownThatIsNotFiniteSpoilsTheValueAndEnds) {
 // With H = I and no innovations, each precision is diagonal: (dof - i) / dof times the last to the power d.
 TEST_P(Wishart, PathsFollowTheScalarRecursionOnTheDiagonal) {
   constexpr Index kDraws = 2, kTimes = 3, k = 5;
-  const auto kernels = wishart_kernels<double>(*GetParam());
+  const auto kernels = GetParam()->table<WishartKernels<double>>();
   const Vector innovations(kDraws * kTimes * 15), persistence{0.2, 0.9}, dof{6, 30};
   Vector root(kDraws * k * k), initial(k * k);
   for (Index i = 0; i < k; ++i) root[i * (k + 1)] = root[k * k + i * (k + 1)] = 1, initial[i * (k + 1)] = 2;

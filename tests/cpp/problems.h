@@ -22,7 +22,7 @@ inline std::vector<const InstructionSet*> instruction_sets() {
 
 class OnEachInstructionSet : public ::testing::TestWithParam<const InstructionSet*> {
  protected:
-  const CpuKernels<double> kernels = GetParam()->kernels<double>();
+  const Kernels<double> kernels = GetParam()->kernels<double>();
 };
 
 #define GVASSM_ON_EACH_INSTRUCTION_SET(Suite)                                   \

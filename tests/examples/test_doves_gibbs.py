@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from gvassm._files import ReadOptions, read_counts
+from gvassm._app.readers import ReadOptions, read_counts
 from gvassm.models import PoissonDiffusion, grid_edges
 
 

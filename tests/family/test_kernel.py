@@ -6,10 +6,10 @@ import torch
 from scipy import stats
 from torch.testing import assert_close
 
+from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
 from gvassm._family.gaussian import Covariance, Gaussian, Structure, with_trapezoidal_loadings
 from gvassm._family.kernel import TwinKernel, family_kernel
-from gvassm._random import noise_source
 
 
 def random_family(random, times, p, q, auxiliary_times, statics, linked, persistence=0):

@@ -9,7 +9,7 @@ from torch.linalg import LinAlgError
 from torch.testing import assert_close
 
 from gvassm import linalg
-from gvassm._backend import export, native
+from gvassm._core.backend import export, native
 
 CASES = {
     "bidiagonal_solve": lambda r, batch: (*r.factor(batch, 3, 2), r.normal(*batch, 3, 2)),

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from torch.distributions import Normal
 from torch.testing import assert_close
 
-from gvassm._inference.objective import log_joints
+from gvassm._inference.variational.objective import log_joints
 from gvassm.models import PoissonDiffusion, grid_edges
 
 

@@ -7,7 +7,7 @@ from scipy import linalg, special, stats
 
 import gvassm
 from gvassm.models import WishartVolatility
-from gvassm.models._wishart_matrices import factor_of_power
+from gvassm.models._wishart.matrices import factor_of_power
 
 K, T = 3, 6
 RANDOM = np.random.default_rng(0)

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.distributions import StudentT
 
-from gvassm._backend import context, export, native
-from gvassm._model.gradient import bind_gradient
+from gvassm._core.backend import context, export, native
+from gvassm._modeling.target import bind_gradient
 from gvassm.models import WishartVolatility
 
 FORMS = ("innovations", "cholesky")

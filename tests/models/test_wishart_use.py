@@ -182,7 +182,7 @@ def test_the_innovations_form_refuses_another_transition():
 
 
 def test_the_default_fit_of_twelve_industries(shared):
-    from gvassm._files import ReadOptions, read_panel
+    from gvassm._app.readers import ReadOptions, read_panel
 
     path = shared / "data/french/12_Industry_Portfolios.CSV"
     returns = read_panel(path, ReadOptions(start="200905", end="201709")).values

@@ -8,7 +8,7 @@ from cases import Counts, LinearGaussian, common_shock_panel, counts, diffusion,
 from torch.testing import assert_close
 
 import gvassm
-from gvassm._posterior import update
+from gvassm._modeling import extension as update
 
 WEEKS = pd.date_range("2020-01-06", periods=9, freq="W-MON")
 FRAME = pd.DataFrame(counts(9), WEEKS, ["north", "east", "<south>"])
@@ -143,7 +143,7 @@ def test_nothing_is_made_on_the_default_device(make, options, tmp_path):
 def test_the_loss_follows_the_model_to_another_device(family):
     model = diffusion()
     loss = gvassm.NegativeELBO(model, family.build(model), "standard", seed=0).to("meta")
-    with gvassm._model.distributions.unvalidated():
+    with gvassm._modeling.distributions.unvalidated():
         loss().backward()
     assert all(x.grad.is_meta for x in loss.parameters() if x.numel())
 

@@ -1,0 +1,141 @@
+"""The commands as click sees them. Their docstrings are their help."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import gvassm
+from gvassm._app.cli import fitting, flags, saved
+from gvassm._app.cli.console import Program
+from gvassm._app.cli.demo import demo as run_demo
+from gvassm._app.cli.fitting import DEFAULT_HORIZON, Request
+from gvassm._app.cli.flags import ONLY_FOR_COUNTS, ReadingCommand
+from gvassm._app.cli.own_model import OwnModel
+
+_OWN = "FILE.py:CLASS"
+_WITHOUT_SITES = (*ONLY_FOR_COUNTS, "unmatched")
+_fit_options = flags.together(
+    flags.out("The folder for the fit, the tables and the report.", required=True),
+    flags.factors,
+    flags.steps,
+    flags.seed,
+    flags.device,
+    flags.horizon(default=DEFAULT_HORIZON),
+)
+
+
+@click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(gvassm.__version__, prog_name="gvassm", message="%(prog)s %(version)s")
+def program() -> None:
+    """Fit a Bayesian state space model to a data file, and get tables, forecasts and a report.
+
+    \b
+      gvassm demo
+      gvassm fit diffusion counts.csv --neighbours neighbours.csv --out results
+      gvassm fit volatility returns.csv --out results
+      gvassm forecast results --horizon 8
+      gvassm update results new_rows.csv
+    """
+
+
+@click.command(cls=ReadingCommand, without=_WITHOUT_SITES)
+@click.argument("data")
+@_fit_options
+@click.pass_context
+def _fit_own(ctx: click.Context, data: str, **request: Any) -> None:
+    """Fit your own subclass of gvassm.StateSpaceModel.
+
+    The file is run, and the class is called with DATA as a data frame of times by series.
+    """
+    fitting.own_model(Request(**request), OwnModel(str(ctx.info_name)), data)
+
+
+class _Models(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*super().list_commands(ctx), _OWN]
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return _fit_own if ":" in name or name.endswith(".py") else super().get_command(ctx, name)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[str | None, Any, list[str]]:
+        if self.get_command(ctx, args[0]) is None and not ctx.resilient_parsing:
+            ctx.fail(f"The model comes first, and is diffusion, volatility or {_OWN}, not {args[0]!r}.")
+        return super().resolve_command(ctx, args)
+
+
+@program.group(cls=_Models, subcommand_metavar="MODEL DATA --out DIR")
+def fit() -> None:
+    """Fit a model, and write the fit, tables and a report in a folder.
+
+    If a fit is interrupted or killed, the same command resumes it.
+    """
+
+
+@fit.command(cls=ReadingCommand)
+@click.argument("counts")
+@flags.file("--neighbours", "Which sites touch: an edge list or an adjacency matrix.")
+@flags.file("--coordinates", "Where the sites are. Gives maps, and neighbours if there are none.")
+@flags.file("--exposure", "The population or effort behind each count.")
+@_fit_options
+def diffusion(
+    counts: str, neighbours: str | None, coordinates: str | None, exposure: str | None, **request: Any
+) -> None:
+    """Fit counts that spread between neighbouring sites.
+
+    COUNTS is a wide or long table. It needs --neighbours or --coordinates, unless it has its own columns of
+    latitude and longitude.
+    """
+    fitting.diffusion(Request(**request), counts, neighbours, coordinates, exposure)
+
+
+@fit.command(cls=ReadingCommand, without=_WITHOUT_SITES)
+@click.argument("returns")
+@click.option("--prefilter", is_flag=True, help="Give each series an AR(1) mean, not a mean of zero.")
+@flags.unit
+@_fit_options
+def volatility(returns: str, prefilter: bool, unit: float | str | None, **request: Any) -> None:
+    """Fit returns whose volatilities and correlations move.
+
+    RETURNS is a wide or long table of returns in percent, not of prices.
+    """
+    fitting.volatility(Request(**request), returns, prefilter, unit)
+
+
+@program.command()
+@flags.directory
+@flags.horizon(required=True)
+@flags.file("--exposure", "The exposure of the rows ahead (by default, each site's latest).")
+@flags.model
+@flags.seed
+def forecast(**given: Any) -> None:
+    """Forecast from the fit in DIR, and renew its forecasts.csv and report."""
+    saved.forecast(**given)
+
+
+@program.command(cls=ReadingCommand, without=("cell_size", "nearest"))
+@flags.directory
+@click.argument("new_rows")
+@flags.file("--exposure", "The new rows' exposure, if the fit's changes over time.")
+@flags.file("--coordinates", "Where the new rows' sites are, if the fit used --cell-size.")
+@flags.model
+@flags.out("Write here, and leave the earlier fit as it is.")
+@flags.steps
+@flags.seed
+@flags.device
+def update(**given: Any) -> None:
+    """Add rows to the fit in DIR, and renew its tables and report.
+
+    NEW_ROWS holds the later rows, or the whole table grown longer. The fit starts from the earlier one.
+    """
+    saved.update(**given)
+
+
+@program.command()
+@flags.out("The folder for the results.", default=Path("output/demo"), show_default=True)
+@flags.steps
+@flags.seed
+@flags.device
+def demo(**request: Any) -> None:
+    """Simulate an invasion of doves, fit it, and draw it."""
+    run_demo(Request(**request))

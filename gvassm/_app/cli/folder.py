@@ -1,0 +1,181 @@
+"""The output folder: which of its files are ours, and whether a run in it is unfinished."""
+
+import fcntl
+import json
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import gvassm
+from gvassm._app.cli.console import Refusal
+from gvassm._posterior.storage import NAME_IN_FOLDER as FIT
+
+SETTINGS, DATA, REPORT, FORECASTS = "settings.json", "data.safetensors", "report.html", "forecasts.csv"
+PARAMETERS, STATES, FITTED, CORRELATIONS = "parameters.csv", "states.csv", "fitted.csv", "correlations.csv"
+CHECKPOINT, FIT_SO_FAR, _UNFINISHED = "checkpoint.safetensors", "unfinished.safetensors", "unfinished.json"
+
+RESULTS = (FIT, DATA, PARAMETERS, STATES, FITTED, CORRELATIONS, FORECASTS, REPORT)
+OF_A_RUN = (CHECKPOINT, FIT_SO_FAR, _UNFINISHED)
+_PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
+_FORMAT, _VERSION = "gvassm settings", 1
+
+
+@dataclass
+class Settings:
+    """What settings.json holds."""
+
+    model: str  # "diffusion", "volatility", or FILE.py:CLASS, which is only ever shown
+    title: str
+    job: str = ""  # a fingerprint of the command and its files
+    commands: list[str] = field(default_factory=list)
+    fitting: dict[str, Any] = field(default_factory=dict)
+    reading: dict[str, Any] = field(default_factory=dict)
+    forecast: dict[str, Any] = field(default_factory=dict)
+    shown: list[str] = field(default_factory=list)
+    degrees: bool = False
+    has_exposure: bool = False
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)  # those that a later run may replace
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __truediv__(self, name: str) -> Path:
+        return self.path / name
+
+    def write(self, name: str, writer: Callable[[Path], object]) -> None:
+        """Replaces a file in one move."""
+        partial = self / f".{name}.{uuid.uuid4().hex}.partial"
+        try:
+            writer(partial)
+            partial.replace(self / name)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def remove(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self / name).unlink(missing_ok=True)
+
+    def settings(self) -> Settings:
+        saved = self._read(SETTINGS)
+        if saved is None:
+            if self._read(_UNFINISHED):
+                raise Refusal(f"the fit in {self.path} is unfinished: repeat its command to resume it")
+            raise Refusal(
+                f"{self.path} is not a folder that `gvassm fit` wrote: it has no {SETTINGS} of ours"
+            )
+        if saved.get("format_version") != _VERSION:
+            raise Refusal(f"{self / SETTINGS} is of another format version: upgrade to a newer gvassm")
+        try:
+            return Settings(**{entry.name: saved[entry.name] for entry in fields(Settings)})
+        except KeyError as error:
+            raise Refusal(f"{self / SETTINGS} is damaged: it lacks {error}") from None
+
+    def save(self, settings: Settings) -> None:
+        self._write_json(SETTINGS, asdict(settings))
+
+    def owned(self) -> set[str]:
+        """The names that an earlier run wrote here."""
+        settings, unfinished = self._read(SETTINGS), self._read(_UNFINISHED)
+        names = {SETTINGS, *settings.get("files", ())} if settings else set()
+        return names | {*OF_A_RUN, *unfinished.get("files", ())} if unfinished else names
+
+    def unfinished_job(self) -> str | None:
+        """The fingerprint of the run whose checkpoint lies here."""
+        unfinished = self._read(_UNFINISHED)
+        return unfinished.get("job") if unfinished and (self / CHECKPOINT).exists() else None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps a second command out. The system lifts the lock however this process ends."""
+        handle = os.open(self.path, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise Refusal(f"another gvassm command is at work in {self.path}") from None
+            except OSError:
+                pass  # some network file systems have no locks
+            try:
+                tempfile.TemporaryFile(dir=self.path).close()
+            except OSError as error:
+                raise Refusal(f"cannot write in {self.path}: {error.strerror}") from None
+            yield
+        finally:
+            os.close(handle)
+
+    @contextmanager
+    def claimed(
+        self, job: str, names: Iterable[str], overwrite: bool, extend: bool = False
+    ) -> Iterator[None]:
+        """Holds the folder for a run that will write `names`. `extend` lets it replace the finished fit here.
+
+        Nothing of an earlier fit is touched yet, and a run that fails before its first checkpoint leaves no
+        trace.
+        """
+        if self.path.exists() and not self.path.is_dir():
+            raise Refusal(f"{self.path} is a file, and --out needs a folder")
+        created = [path for path in (self.path, *self.path.parents) if not path.exists()]
+        self.path.mkdir(parents=True, exist_ok=True)
+        with self.locked():
+            self._check(job, {SETTINGS, *OF_A_RUN, *names}, overwrite, extend)
+            self.remove(path.name for path in self.path.iterdir() if _PARTIAL.fullmatch(path.name))
+            try:
+                yield
+            finally:
+                if not any((self / name).exists() for name in (CHECKPOINT, FIT_SO_FAR)):
+                    self.remove([_UNFINISHED])
+                with suppress(OSError):
+                    for path in created:
+                        path.rmdir()
+
+    def begin(self, job: str) -> None:
+        """Marks a run as under way, in place of any other."""
+        if self.unfinished_job() != job:
+            self.remove([CHECKPOINT, FIT_SO_FAR])
+        self.reserve(job, self.owned())
+
+    def reserve(self, job: str, names: Iterable[str]) -> None:
+        """Records files as ours before they exist, so that a crash cannot leave them looking foreign."""
+        self._write_json(_UNFINISHED, {"job": job, "files": sorted(names)})
+
+    def finish(self) -> None:
+        self.remove(OF_A_RUN)
+
+    def _check(self, job: str, wanted: set[str], overwrite: bool, extend: bool) -> None:
+        present = {path.name for path in self.path.iterdir() if not _PARTIAL.fullmatch(path.name)}
+        for name in sorted(present & wanted - self.owned()):
+            raise Refusal(f"{self / name} is not gvassm's, and is in the way: move it, or give another --out")
+        if overwrite or self.unfinished_job() == job:
+            return
+        if self.unfinished_job() is not None:
+            raise Refusal(
+                f"{self.path} holds an unfinished run with other files or options: repeat that command to "
+                "resume it, or give --overwrite to discard it"
+            )
+        if present - {_UNFINISHED} and not extend:
+            raise Refusal(
+                f"{self.path} is not empty: give another --out, or --overwrite, which replaces only "
+                "gvassm's own files"
+            )
+
+    def _read(self, name: str) -> dict[str, Any] | None:
+        """None unless the file is one of ours."""
+        try:
+            content = json.loads((self / name).read_bytes())
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            return None
+        return content if isinstance(content, dict) and content.get("format") == _FORMAT else None
+
+    def _write_json(self, name: str, content: dict[str, Any]) -> None:
+        header = {"format": _FORMAT, "format_version": _VERSION, "gvassm": gvassm.__version__}
+        self.write(name, lambda path: path.write_text(json.dumps(header | content, indent=2) + "\n"))

@@ -1,0 +1,69 @@
+"""Matching the names in one file to the sites of another."""
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+from .cells import fold
+from .read_options import count, listing, quote
+from .source import Source
+
+
+def _key(name: str) -> str:
+    """Undoes what R and spreadsheets do to names: St..Albans, X8336, 7 for 007, and 7.0 for 7."""
+    if re.fullmatch(r"\d\.\d+[eE]\+\d\d?|\de\+\d\d", name):  # R writes 100000 as 1e+05
+        name = f"{float(name):.1f}"
+    if number := re.fullmatch(r"X?(\d{1,30})(?:\.0)?", name):
+        return str(int(number[1]))
+    return re.sub(r"^x(?=\d)", "", fold(name)) or name
+
+
+class Sites:
+    """The sites of a panel. A name matches as spelt, or loosely if only one site can be meant."""
+
+    def __init__(self, names: Iterable[object]) -> None:
+        self.names = [str(name) for name in names]
+        self.exact = {name: k for k, name in enumerate(self.names)}
+        keys = [_key(name) for name in self.names]
+        shared = Counter(keys)
+        self.loose = {key: k for k, key in enumerate(keys) if shared[key] == 1}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def match(self, names: Iterable[str], source: Source | None = None) -> dict[str, int]:
+        """The site's position for each name that has one. Loose matches are noted on `source`."""
+        distinct = dict.fromkeys(names)
+        found = {name: self.exact[name] for name in distinct if name in self.exact}
+        loose = {}
+        for name in distinct:
+            if name in found or (k := self.loose.get(_key(name))) is None:
+                continue
+            if self.names[k] not in found or self.names[k].casefold() == name.casefold():
+                loose[name] = k
+        if loose and source is not None:
+            name, k = next(iter(loose.items()))
+            example = f"{quote(name)} to {quote(self.names[k])}"
+            source.note(f"matched {count(len(loose), 'name')} despite the spelling, such as {example}")
+        return found | loose
+
+    def lacking(
+        self, found: dict[str, int], names: Iterable[str], source: Source, keep: str = ""
+    ) -> list[int]:
+        """The sites that `found` lacks, if --unmatched allows any. `keep` says what keeping them means."""
+        lacking = sorted(set(range(len(self))) - set(found.values()))
+        if not lacking:
+            return []
+        sites, choice = listing(self.names[k] for k in lacking), source.options.unmatched
+        if choice == "drop" or (choice == "keep" and keep):
+            source.note(f"lacks {sites}, {'left out of the fit' if choice == 'drop' else 'kept ' + keep}")
+            return lacking
+        unused = [name for name in dict.fromkeys(names) if name not in found]
+        close = difflib.get_close_matches(self.names[lacking[0]], unused, 1)
+        hint = f" (it has {quote(close[0])})" if close else ""
+        if any("--encoding" in note for note in source.notes):
+            hint += " (a code page was inferred, so check --encoding too)"
+        also = f", or --unmatched keep to keep them {keep}" if keep else ""
+        fix = f"correct the names, or give --unmatched drop to leave those sites out{also}"
+        raise source.error(f"lacks {sites}{hint}; {fix}")

@@ -1,0 +1,1 @@
+"""What every layer needs: the extension, devices, seeds, memory, argument checks and the file container."""

@@ -1,0 +1,128 @@
+"""The compiled extension, and how tensors reach it."""
+
+import importlib
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, SupportsInt
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+try:
+    native: Any = importlib.import_module("gvassm._native")
+except ImportError as error:
+    raise ImportError(
+        f"gvassm's compiled kernels failed to load: {error}. If Python was started inside a source checkout, "
+        "start it elsewhere or run `pip install -e .` there."
+    ) from error
+
+_COMPILED_DEVICES = {"cpu"}
+# Each device of these types must pass `_self_check` before its kernels are used.
+_CHECKED_DEVICES = {"cuda"} if native.has_cuda else set()
+
+_verdicts: dict[torch.device, bool] = {}
+_verdict_lock = threading.Lock()
+
+
+class _Override(threading.local):
+    kernels: bool | None = None
+
+
+_override = _Override()
+
+if _requested := os.environ.get("GVASSM_SIMD"):
+    native.select_instruction_set(_requested)
+
+
+def build_info() -> dict[str, Any]:
+    """What this installation runs on.
+
+    `simd` is the instruction set in use, and `simd_available` lists those that the environment variable
+    GVASSM_SIMD may name. `cuda` says whether the CUDA kernels were built.
+    """
+    return {
+        "simd": native.instruction_set(),
+        "simd_available": native.instruction_sets(),
+        "cuda": native.has_cuda,
+    }
+
+
+def has_kernels(tensor: Tensor) -> bool:
+    """Whether compiled kernels serve this tensor. Otherwise their plain-torch twins do."""
+    if _override.kernels is not None:
+        return _override.kernels
+    device = tensor.device
+    return holds_data(tensor) and (device.type in _COMPILED_DEVICES or _is_trusted(device))
+
+
+@contextmanager
+def overriding_kernels(kernels: bool) -> Iterator[None]:
+    """Fixes the answer of `has_kernels` on this thread."""
+    before, _override.kernels = _override.kernels, kernels
+    try:
+        yield
+    finally:
+        _override.kernels = before
+
+
+def _is_trusted(device: torch.device) -> bool:
+    if device in _verdicts:
+        return _verdicts[device]
+    if device.type not in _CHECKED_DEVICES and device.type != "cuda":
+        return False
+    with _verdict_lock:
+        if device not in _verdicts:
+            fault = _find_fault(device)
+            _verdicts[device] = fault is None
+            if fault is not None:
+                message = (
+                    f"gvassm will use slower plain-torch code on {device}, not its compiled kernels: {fault}"
+                )
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return _verdicts[device]
+
+
+def _find_fault(device: torch.device) -> str | None:
+    if device.type not in _CHECKED_DEVICES:
+        return "they were not built. Install gvassm again with nvcc on PATH and GVASSM_CUDA=1"
+    # Imported here because it calls every kernel, through modules that import this one.
+    from gvassm._inference.self_check import find_fault
+
+    # A new thread is free of the caller's autograd mode, torch.func transforms and default device.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(find_fault, device).result()
+
+
+def holds_data(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and no values."""
+    return not tensor.is_meta and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+class _CurrentStream:
+    """Looked up at every call of a kernel, so that one bound earlier still follows `torch.cuda.stream`."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+
+    def __int__(self) -> int:
+        return torch.cuda.current_stream(self._device).cuda_stream
+
+
+def context(tensor: Tensor) -> tuple[int, SupportsInt]:
+    """The (threads, stream) on which kernels should work on this tensor."""
+    return torch.get_num_threads(), _CurrentStream(tensor.device) if tensor.is_cuda else 0
+
+
+def export(tensor: Tensor | None) -> Any:
+    """A capsule that shares a contiguous tensor's memory and keeps it alive. It can be passed many times."""
+    return None if tensor is None else to_dlpack(tensor)
+
+
+def readable(tensor: Tensor) -> Tensor:
+    """The same values, laid out as the kernels read them."""
+    return tensor.detach().resolve_neg().contiguous()

@@ -1,0 +1,1 @@
+"""The objective, and the one loop that optimises it."""

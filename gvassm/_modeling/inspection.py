@@ -1,0 +1,192 @@
+"""Finds the mistakes in a model before the first step."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from gvassm._core.checks import first_place
+from gvassm._modeling.distributions import has_marginals, map_tensors, observed_log_prob, unvalidated
+from gvassm._modeling.model import StateSpaceModel, total
+from gvassm._modeling.priors import Params
+from gvassm._modeling.supports import elementwise
+
+
+@contextmanager
+def blaming(model: StateSpaceModel, method: str, hint: str = "") -> Iterator[None]:
+    """Names the method in any error from the user's code."""
+    try:
+        yield
+    except NotImplementedError:
+        raise
+    except Exception as error:
+        message = f"{type(model).__name__}.{method}() failed with {type(error).__name__}: {error}"
+        raise ValueError(f"{message}. {hint}" if hint else message) from error
+
+
+def returned(model: StateSpaceModel, method: str, *arguments: Any) -> Distribution:
+    with blaming(model, method):
+        distribution: object = model._call(method, *arguments)
+    if not isinstance(distribution, Distribution):
+        kind = type(distribution).__name__
+        raise TypeError(f"{type(model).__name__}.{method}() must return a torch distribution, not {kind}")
+    return distribution
+
+
+def check_initial(model: StateSpaceModel, params: Params) -> Distribution:
+    distribution = returned(model, "initial", params)
+    shape, p = tuple(distribution.batch_shape + distribution.event_shape), model._sites
+    if shape not in ((), (p,), (1, p)) and (shape != (1,) or distribution.event_shape):
+        raise ValueError(
+            f"{type(model).__name__}.initial() returned a distribution of shape {shape}, but the state has "
+            f"shape ({p},)"
+        )
+    _check_real(model, "initial", distribution)
+    return distribution
+
+
+def check_model(model: StateSpaceModel, unknowns: Tensor) -> None:
+    """Raises an error that names the method to mend. `unknowns` (size,) is a point with distinct entries."""
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError("a fit needs gradients, so it cannot run under torch.inference_mode()")
+    free = model._layout.split(unknowns)
+    params = model._priors.constrain(free)
+    state = free["state"].detach().requires_grad_()
+    auxiliary = [free[model._auxiliary].detach().requires_grad_()] if model._auxiliary else []
+    with torch.enable_grad(), unvalidated():
+        if model._defines("log_joint"):
+            _check_log_joint(model, state, params, *auxiliary)
+            return
+        for method, given, t, values in model._conditionals(state, *auxiliary):
+            _check_rows(model, method, given, params, t, values.detach())
+
+
+def _check_log_joint(model: StateSpaceModel, *arguments: Any) -> None:
+    watched, calls = copy.copy(model), []
+
+    def log_prior(params: Params) -> Tensor:
+        calls.append(params)
+        return model.log_prior(params)
+
+    vars(watched)["log_prior"] = log_prior
+    with blaming(model, "log_joint"):
+        value: object = watched.log_joint(*arguments)
+    if model._declared_priors and not calls:
+        warnings.warn(
+            f"{type(model).__name__}.log_joint() never calls self.log_prior(params), so the priors count "
+            "only if it adds their densities itself",
+            stacklevel=2,
+        )
+    if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
+        got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(
+            f"{type(model).__name__}.log_joint() must return a scalar tensor that autograd can trace back to "
+            f"the state; it returned {got}"
+        )
+
+
+def _check_real(model: StateSpaceModel, method: str, distribution: Distribution) -> None:
+    try:
+        support = elementwise(distribution.support)
+    except NotImplementedError:
+        return
+    if support is not constraints.real:
+        raise ValueError(
+            f"{type(model).__name__}.{method}() returned a {type(distribution).__name__} on {support}, "
+            "but states must range over all real numbers: model a transform, such as the logarithm"
+        )
+
+
+def _depends_on(distribution: Distribution, given: Tensor) -> bool:
+    found: list[Tensor] = []
+
+    def note(x: Tensor) -> Tensor:
+        found.append(x)
+        return x
+
+    map_tensors(distribution, note)
+    traced = [x for x in found if x.requires_grad]
+    if not traced:
+        return False
+    return torch.autograd.grad(total(traced), given, allow_unused=True, retain_graph=True)[0] is not None
+
+
+def _check_rows(
+    model: StateSpaceModel, method: str, given: Tensor, params: Params, t: Tensor, values: Tensor
+) -> None:
+    name = f"{type(model).__name__}.{method}()"
+    distribution = returned(model, method, given, params, t)
+    shape, wanted = tuple(distribution.batch_shape + distribution.event_shape), tuple(values.shape)
+    # A smaller shape is unambiguous only if it has nothing to do with the rows that came in.
+    constant = shape in ((), wanted[1:], (1, wanted[1])) and not _depends_on(distribution, given)
+    if len(distribution.event_shape) > 1 or not (shape == wanted or constant):
+        raise ValueError(
+            f"{name} returned a distribution of batch shape {tuple(distribution.batch_shape)} and event "
+            f"shape {tuple(distribution.event_shape)} for values of shape {wanted}, with one row a time. "
+            "If a broadcast is meant, expand its parameters to that shape"
+        )
+    observed = ~values.isnan()
+    if method == "observation":
+        _check_data(name, distribution, values, observed)
+    else:
+        _check_real(model, method, distribution)
+    with blaming(model, method):
+        whole = observed_log_prob(distribution, values, observed)
+
+    some = torch.arange(len(t) - 1, 0, -2, device=t.device)
+    if len(some) == 0:
+        return
+    alike = not _reads_other_rows(whole, given, observed)
+    try:
+        part = observed_log_prob(
+            model._call(method, given[some], params, t[some]), values[some], observed[some]
+        )
+        alike &= bool(torch.isclose(part, whole[some], rtol=1e-3, atol=1e-3, equal_nan=True).all())
+    except (RuntimeError, IndexError, ValueError) as error:
+        warnings.warn(
+            f"{name} fails on a subset of the rows ({error}), so forecasts and simulation will fail too. "
+            "Index anything that varies in time by `t`.",
+            stacklevel=2,
+        )
+    if not alike:
+        raise ValueError(
+            f"{name} gives a row a different distribution when it comes with other rows. It must treat "
+            "each row on its own: look for a sum over time, `t` used without `t[:, None]`, dropout or batch "
+            "normalisation"
+        )
+
+
+def _reads_other_rows(log_density: Tensor, given: Tensor, observed: Tensor) -> bool:
+    """Whether a middle row's density has any slope in another row. No dependence is too weak to show."""
+    rows = observed.any(-1).nonzero()[:, 0]
+    if not (len(rows) and log_density.requires_grad):
+        return False
+    row = rows[len(rows) // 2]
+    (slope,) = torch.autograd.grad(log_density[row].sum(), given, retain_graph=True, materialize_grads=True)
+    return bool(slope.nan_to_num().index_fill(0, row, 0).any())
+
+
+def _check_data(name: str, distribution: Distribution, data: Tensor, observed: Tensor) -> None:
+    partly = first_place(observed.any(-1) & ~observed.all(-1))
+    if partly and not has_marginals(distribution):
+        raise ValueError(
+            f"row {partly[0]} of the data is partly missing, and {name} returns a joint "
+            f"{type(distribution).__name__}, which cannot be marginalised. Return an elementwise "
+            "distribution or a multivariate normal, or mark the whole row as missing"
+        )
+    try:
+        support = elementwise(distribution.support)
+    except NotImplementedError:
+        return
+    outside = ~support.check(data)
+    place = first_place(outside & (observed if outside.shape == data.shape else observed.all(-1)))
+    if place:
+        raise ValueError(
+            f"data{list(place)} is {data[place].tolist()}, outside the support of the "
+            f"{type(distribution).__name__} that {name} returns, which is {support}"
+        )

@@ -1,0 +1,61 @@
+"""The convenience call."""
+
+import os
+
+from gvassm._family.choice import Family
+from gvassm._inference.variational.options import MAX_STEPS, OptimizerFactory, Options
+from gvassm._modeling.model import StateSpaceModel
+from gvassm._posterior.posterior import Posterior, fitted
+
+
+def fit(
+    model: StateSpaceModel,
+    family: Family | None = None,
+    *,
+    steps: int | None = None,
+    max_steps: int = MAX_STEPS,
+    estimator: str = "roeder",
+    optimizer: OptimizerFactory | None = None,
+    draws: int = 1,
+    recipe: str = "default",
+    updates: str = "joint",
+    compile: bool = False,
+    seed: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Posterior:
+    """Fits a Gaussian approximation to the model's posterior, on the model's own device and dtype.
+
+    The model's `nn.Parameter`s, if it has any, are trained in place. Ctrl-C returns the fit so far.
+
+    Args:
+        model: the model, which holds the data.
+        family: by default `Family()`, four dynamic factors with linked residuals.
+        steps: run exactly this many. By default the fit stops by itself.
+        max_steps: the most that a fit which stops by itself may take.
+        estimator: "roeder" or "standard"; see `NegativeELBO`.
+        optimizer: a function from a list of parameters to any torch optimiser, such as `torch.optim.Adam` or
+            `functools.partial(torch.optim.Adam, lr=0.02)`. The default is Adadelta.
+        draws: the draws averaged in each step. Under torchrun they are shared out, at least one to a rank.
+        recipe: "paper" starts B and C as unit diagonals and runs 10,000 steps of plain Adadelta, with no
+            decay or averaging.
+        updates: "joint", or "blockwise" for the paper's Algorithm 1, which updates mu, B, D and C in turn.
+        compile: whether to pass the model's log joint through `torch.compile`.
+        seed: fixes the result. Without one, the fit follows `torch.manual_seed`.
+        progress: whether to show a progress bar. By default it shows in a terminal or a notebook.
+        checkpoint: a file in which to keep the running fit. If it exists, the fit goes on from there.
+
+    Raises:
+        FitError: if steps keep failing. It names the term and the time, and carries the last good fit.
+
+    Warns:
+        ConvergenceWarning: if the fit ended before the ELBO had settled.
+    """
+    options = Options(
+        steps, max_steps, estimator, optimizer, draws, recipe, updates, compile, seed, progress, checkpoint
+    )
+    if not isinstance(family, Family | None):
+        raise TypeError(f"family must be a gvassm.Family, not {type(family).__name__}")
+    approximation = (family or Family()).build(model, recipe=recipe)
+    model._was_fitted = True
+    return fitted(model, approximation, options)

@@ -1,0 +1,70 @@
+"""The Wishart model's compiled log joint and covariance paths. Their twins are its torch methods."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from gvassm._core.backend import context, export, has_kernels, native, readable
+from gvassm._modeling.priors import Params
+from gvassm.models._wishart.matrices import factor_of_inverse, log_diagonal
+
+if TYPE_CHECKING:
+    from gvassm.models._wishart.model import WishartVolatility
+
+
+def serves(tensor: Tensor) -> bool:
+    return tensor.is_cpu and has_kernels(tensor)
+
+
+def _initial_root(model: "WishartVolatility") -> Tensor:
+    factor = torch.linalg.cholesky(model.initial_covariance.double()) / model.unit[:, None]
+    return readable(factor_of_inverse(factor))
+
+
+def _workspace(returns: Tensor) -> Tensor:
+    return torch.zeros(native.wishart_workspace(export(returns)), dtype=torch.float64, device="cpu")
+
+
+def bind_log_joint(
+    model: "WishartVolatility", unknowns: Tensor, gradient: Tensor, value: Tensor
+) -> Callable[[], None]:
+    unit, k, (shape, rate) = model.unit.double(), len(model.unit), model.dof_prior
+    returns = readable(model.residuals / unit)
+    prior_root = readable(torch.linalg.cholesky(model.sensitivity_scale.double()))
+    of_sensitivity = (
+        (k + 1) * log_diagonal(prior_root).sum()
+        - k * (k - 1) / 2 * math.log(2)
+        - torch.special.multigammaln(unit.new_tensor((k + 1) / 2), k)
+    )
+    of_units = -((~returns.isnan()) * unit.log()).sum()
+    constant = float(of_sensitivity + of_units) + shape * math.log(rate) - math.lgamma(shape)
+    return partial(
+        native.wishart,
+        context(unknowns),
+        export(unknowns),
+        model.form == "innovations",
+        *map(export, (returns, _initial_root(model), prior_root)),
+        shape,
+        rate,
+        constant,
+        *map(export, (gradient, value, _workspace(returns))),
+    )
+
+
+def covariances(model: "WishartVolatility", draws: Params) -> Tensor:
+    """(draws, T, k, k), from draws of the innovations and static parameters."""
+    state, unit = draws["state"], model.unit
+    root = torch.linalg.cholesky_ex(draws["sensitivity"]).L
+    given = state, root, draws["persistence"], draws["dof"], _initial_root(model)
+    result = state.new_empty(*state.shape[:2], len(unit), len(unit))
+    native.wishart_paths(
+        context(state),
+        *(export(readable(x)) for x in given),
+        export(result),
+        export(_workspace(model._data[:1])),
+    )
+    return result.mul_(unit[:, None] * unit)

@@ -1,0 +1,149 @@
+"""What the Wishart model takes from its returns before any fit: the prefilter, units and covariance."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gvassm._core.checks import first_place, refuse_where
+from gvassm._modeling.data import Panel, align_columns, as_tensor, is_labelled
+
+# The smallest eigenvalue of a correlation matrix that is told from zero.
+_SINGULAR = 1e-10
+
+
+def _name(columns: Any, place: int) -> str:
+    return f"column {place}" if columns is None else repr(columns.to_list()[place])
+
+
+def _centred(values: Tensor) -> Tensor:
+    return (values - values.nanmean(0)).nan_to_num()
+
+
+def _counts(values: Tensor) -> Tensor:
+    return (~values.isnan()).sum(0, dtype=values.dtype)
+
+
+def _constant(values: Tensor) -> Tensor:
+    """(k,): which series have several values, all the same."""
+    highest, lowest = values.nan_to_num(-torch.inf).amax(0), values.nan_to_num(torch.inf).amin(0)
+    return (highest == lowest) & (_counts(values) > 1)
+
+
+def _dependent_series(covariance: Tensor) -> list[int]:
+    """The series in a combination that has no variance, if there is one."""
+    sd = covariance.diagonal().sqrt()
+    values, vectors = torch.linalg.eigh(covariance / sd / sd[:, None])
+    return [] if values[0] > _SINGULAR else (vectors[:, 0].abs() > 1e-4).nonzero()[:, 0].tolist()
+
+
+def check_variation(values: Tensor, columns: Any) -> None:
+    """Refuses returns (T, k) whose covariance is singular, since the likelihood then has no bound."""
+    if place := first_place(_constant(values)):
+        raise ValueError(f"the returns of {_name(columns, place[0])} are constant: leave that series out")
+    whole = values[~values.isnan().any(1)]
+    enough = len(whole) > values.shape[1] and not _constant(whole).any()
+    if enough and (dependent := _dependent_series(_centred(whole).T @ _centred(whole))):
+        names = ", ".join(_name(columns, place) for place in dependent)
+        raise ValueError(f"the returns of {names} are collinear: leave one of them out")
+
+
+def sample_covariance(values: Tensor, columns: Any) -> Tensor:
+    """(k, k). Gaps count as the series' mean, which keeps the variances and shrinks the correlations."""
+    counts, k, rows = _counts(values), values.shape[1], int((~values.isnan().all(1)).sum())
+    if rows <= k:
+        raise ValueError(
+            f"the sample covariance of {k} series needs more than {k} rows of returns, and there are {rows}: "
+            "give initial_covariance, or check that the series are the columns"
+        )
+    if place := first_place(counts < 2):
+        raise ValueError(
+            f"{_name(columns, place[0])} has fewer than 2 returns, too few for a sample covariance: leave "
+            "that series out, or give initial_covariance"
+        )
+    scaled = _centred(values) / (counts - 1).sqrt()
+    covariance = scaled.T @ scaled
+    if not (covariance.isfinite().all() and (covariance.diagonal() > 0).all()):
+        raise ValueError("the squares of the returns lie outside the range of floating point: rescale them")
+    if dependent := _dependent_series(covariance):
+        names = ", ".join(_name(columns, place) for place in dependent)
+        raise ValueError(f"the sample covariance of {names} is singular: give initial_covariance")
+    return covariance
+
+
+def typical_covariance(values: Tensor, initial: Tensor) -> Tensor:
+    """(k, k): the mean of the returns' products, with `initial` as one more row to keep it regular."""
+    filled, root = values.nan_to_num(), (_counts(values) + 1).sqrt()
+    return (filled.T @ filled + initial) / root / root[:, None]
+
+
+def checked_matrix(given: Any, name: str, panel: Panel) -> Tensor:
+    """(k, k), symmetric positive definite. A number stands for that multiple of the identity."""
+    k = panel.values.shape[1]
+    if is_labelled(given) and given.ndim == 2:
+        given = align_columns(align_columns(given, panel.columns, name).T, panel.columns, name).T
+    matrix = as_tensor(given, name).to(panel.values.device)
+    refuse_where(~matrix.isfinite(), name, matrix, "finite")
+    if not matrix.ndim:
+        matrix = matrix.expand(k).diag()
+    if matrix.shape != (k, k):
+        raise ValueError(f"{name} must be a number or have shape {(k, k)}, not {tuple(matrix.shape)}")
+    sd = matrix.diagonal().abs().sqrt()
+    refuse_where((matrix - matrix.T).abs() > 1e-5 * sd * sd[:, None], name, matrix, "symmetric")
+    matrix = (matrix + matrix.T) / 2
+    if torch.linalg.cholesky_ex(matrix).info:
+        raise ValueError(f"{name} must be positive definite")
+    return matrix
+
+
+def checked_vector(given: Any, name: str, k: int, columns: Any) -> Tensor:
+    """(k,), finite, from a number, a vector or a series labelled like the returns."""
+    vector = as_tensor(align_columns(given, columns, name), name)
+    if vector.shape not in ((), (k,)):
+        raise ValueError(f"{name} must be a number or have shape {(k,)}, not {tuple(vector.shape)}")
+    refuse_where(~vector.isfinite(), name, vector, "finite")
+    return vector.expand(k).contiguous()
+
+
+def checked_unit(unit: Any, values: Tensor, columns: Any) -> Tensor:
+    """(k,), positive."""
+    if isinstance(unit, str):
+        if unit != "sd":
+            raise ValueError(f"unit must be 'sd', a number or one number a series, not {unit!r}")
+        if place := first_place(_counts(values) < 2):
+            raise ValueError(f"unit='sd' needs 2 returns a series, and {_name(columns, place[0])} has fewer")
+        unit = (_centred(values).square().sum(0) / (_counts(values) - 1)).sqrt()
+    vector = checked_vector(unit, "unit", values.shape[1], columns)
+    refuse_where(vector <= 0, "unit", vector, "positive")
+    return vector.to(values.device)
+
+
+def autoregression(values: Tensor, columns: Any) -> tuple[Tensor, Tensor]:
+    """Each series' least-squares intercept and slope (k,) on its own lag, from the pairs with no gap."""
+    gap = values[1:].isnan() | values[:-1].isnan()
+    now, before = values[1:].masked_fill(gap, torch.nan), values[:-1].masked_fill(gap, torch.nan)
+    if place := first_place(_counts(now) < 3):
+        raise ValueError(
+            f"the prefilter needs 3 pairs of consecutive returns, and {_name(columns, place[0])} has fewer"
+        )
+    slope = (_centred(now) * _centred(before)).sum(0) / _centred(before).square().sum(0)
+    left = (_centred(now) - slope * _centred(before)).square().sum(0)
+    if place := first_place(_constant(before) | ~(left > _SINGULAR * _centred(now).square().sum(0))):
+        raise ValueError(
+            f"the returns of {_name(columns, place[0])} are constant or follow their own lag exactly, so the "
+            "prefilter cannot be used on them: leave that series out"
+        )
+    return now.nanmean(0) - slope * before.nanmean(0), slope
+
+
+def conditional_means(values: Tensor, intercept: Tensor, slope: Tensor, lag: Tensor) -> Tensor:
+    """(T+1, k): the mean of each row, and of the next, given those before. `lag` (k,) precedes the first.
+
+    A missing lag is replaced by its own conditional mean.
+    """
+    lags = torch.cat([lag[None], values])
+    means = intercept + slope * lags.nan_to_num()
+    if slope.any():
+        for t in lags.isnan().any(1).nonzero()[:, 0].tolist():
+            means[t] = torch.where(lags[t].isnan(), intercept + slope * means[t - 1], means[t])
+    return means

@@ -1,0 +1,87 @@
+"""The whole report, with its pictures, for each kind of model and under awkward names."""
+
+import base64
+import csv
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+
+from gvassm._app.report.tables import write_csv
+
+NAMES = ["<script>alert(1)</script>", "=1+1", r"$x\oops$ 東京"]
+QUICK = "--steps 10 --draws 20 --out out"
+
+
+class Report(HTMLParser):
+    def __init__(self):
+        super().__init__()
+        self.tags, self.links, self.headings, self.text, self.picture_text = [], [], [], [], set()
+        self.feed(Path("out/report.html").read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+        if tag == "img":
+            picture = ElementTree.fromstring(base64.b64decode(self.links[-1].partition(",")[2]))
+            self.picture_text |= {text.text for text in picture.iterfind(".//{*}text")}
+
+    def handle_data(self, data):
+        self.text.append(data)
+        if self.tags and self.tags[-1] == "h2" and data.strip():
+            self.headings.append(data)
+
+
+def test_awkward_names_stay_text_in_a_diffusion_report(run, counts):
+    counts.set_axis(NAMES, axis=1).to_csv("<b>.csv")
+    pd.DataFrame({"site": NAMES, "lon": [7, 8, 8.5], "lat": [46, 47.3, 47]}).to_csv("places.csv", index=False)
+    settings = dict(mpl.rcParams.copy())
+    run(f"fit diffusion <b>.csv --coordinates places.csv --to 2024-01-08 {QUICK}")
+    assert dict(mpl.rcParams.copy()) == settings
+
+    report = Report()
+    assert report.headings[:5] == [
+        "Convergence",
+        "Parameters",
+        "Intensity",
+        "Fitted against observed",
+        "Forecasts",
+    ]
+    assert not {"script", "b", "link"} & set(report.tags)
+    assert all(link.startswith(("data:", "#")) for link in report.links)
+    assert set(NAMES) <= set(report.text)
+    assert {*NAMES, "2024-01-08"} <= report.picture_text  # the date is a map's title
+    assert any("standard deviations of static parameters are too small" in text for text in report.text)
+    for name in ("states", "fitted", "forecasts"):
+        assert list(pd.read_csv(f"out/{name}.csv")["series"][:3]) == [NAMES[0], "'=1+1", NAMES[2]]
+    assert "'=1+1" in set(pd.read_csv("out/parameters.csv")["entry"])
+
+
+def test_volatility_report_shows_the_series_asked_for(run):
+    pd.DataFrame(np.random.default_rng(0).normal(size=(9, 2)), range(2001, 2010), ["$a$", "B"]).to_csv(
+        "r.csv"
+    )
+    run(f"fit volatility r.csv --show $a$ {QUICK}")
+    report = Report()
+    assert report.headings[2:4] == ["Volatilities", "Correlations"]
+    assert "$a$ and B" in report.picture_text
+
+
+def test_report_of_an_own_model_with_one_series_and_one_row_ahead(run, counts):
+    counts[["Bern"]].to_csv("counts.csv")
+    run(f"fit mine.py:Walk counts.csv --horizon 1 {QUICK}")
+    report = Report()
+    assert report.headings[2] == "State"
+    assert {"sigma", "Bern"} <= report.picture_text
+
+
+def test_formulas_are_defused_and_numbers_are_not():
+    names = ["=1+1", "+A1", "-2+3", "@sum", " =1", "\t1", "-5", "+1.5e3", "a-b", "NA"]
+    write_csv(pd.DataFrame({"series": names, "mean": -1.5}), Path("table.csv"))
+    with open("table.csv", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["series", "mean"]
+    assert rows == [[name, "-1.5"] for name in [*(f"'{name}" for name in names[:6]), *names[6:]]]
