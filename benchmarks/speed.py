@@ -17,6 +17,7 @@ from timing import cores, fit_quietly, report, seconds, step_seconds
 
 import gvassm
 from gvassm._modeling.distributions import unvalidated
+from gvassm._modeling.model import joint_of
 from gvassm.models import PoissonDiffusion
 
 PARTS = ("steps", "user", "nuts", "recursions", "sizes", "memory", "threads", "ranks", "gpu")
@@ -51,7 +52,7 @@ def user(args: argparse.Namespace) -> None:
 
     def own() -> None:
         for _ in range(600):
-            torch.autograd.grad(model._log_density(leaves), list(leaves.values()))
+            torch.autograd.grad(joint_of(model).log_density(leaves), list(leaves.values()))
 
     with unvalidated():
         alone = seconds(own, 3) / 600

@@ -12,15 +12,13 @@ import warnings
 from pathlib import Path
 
 import arviz
+import doves_data
 import doves_figures as figures
 import pandas as pd
 import torch
 from doves_gibbs import PRIORS, gibbs
 
 import gvassm
-from gvassm._app.invasion import simulate_invasion
-from gvassm._app.readers import FileError, ReadOptions, read_counts
-from gvassm.models import PoissonDiffusion
 
 PAPER = [(structure, mean) for structure in ("LR-S", "LR-SA") for mean in ("LD-SM", "HD-SM")]
 CHOSEN = "LR-S + LD-SM"  # the one that the paper goes on with
@@ -28,18 +26,10 @@ CHOSEN = "LR-S + LD-SM"  # the one that the paper goes on with
 
 def load(args):
     if args.counts:
-        data = read_counts(args.counts, ReadOptions(start=args.start, cell_size=args.cell_size))
-        print(f"Real counts from {args.counts}", *data.notes, sep="\n")
-        return PoissonDiffusion(data.values, data.edges, data.exposure), data.coordinates
+        print(f"Real counts from {args.counts}")
+        return doves_data.surveyed(args.counts, args.start, args.cell_size)
     print("Simulated counts: no --counts file was given")
-    counts, edges, coordinates, _ = simulate_invasion(args.seed)
-    first = 94 if args.quick else 0  # only the south-east
-    counts, edges, coordinates = (
-        counts.iloc[:, first:],
-        edges[edges.min(1) >= first] - first,
-        coordinates[first:],
-    )
-    return PoissonDiffusion(counts, edges, coordinates=coordinates), coordinates
+    return doves_data.simulated(args.seed, 94 if args.quick else 0)  # a quick run takes only the south-east
 
 
 def fit_all(model, steps, seed):
@@ -91,8 +81,8 @@ def mixing(chains):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--counts", type=Path, help="a long table of surveys, with latitude and longitude")
-    parser.add_argument("--from", dest="start", help="the first year to keep")
+    parser.add_argument("--counts", type=Path, help="surveys: year, count, latitude and longitude")
+    parser.add_argument("--from", dest="start", type=int, help="the first year to keep")
     parser.add_argument("--cell-size", type=float, default=1.0, help="the side of a cell, in degrees")
     parser.add_argument("--sweeps", type=int, default=600, help="the draws kept from each of two chains")
     parser.add_argument("--seed", type=int, default=0)
@@ -102,7 +92,7 @@ def main(argv=None):
     args.out.mkdir(parents=True, exist_ok=True)
     try:
         model, coordinates = load(args)
-    except FileError as error:
+    except (OSError, KeyError) as error:
         parser.error(str(error))
 
     fits = list(fit_all(model, 50 if args.quick else None, args.seed))

@@ -11,13 +11,14 @@ start (--recipe paper), the 80 static parameters have so much noise that it does
 """
 
 import argparse
+import io
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import torch
 import wishart_parts as parts
 
-from gvassm._app.readers import FileError, ReadOptions, read_panel
 from gvassm.models import WishartVolatility
 
 MONTHS, LAST = 100, "2017-09"
@@ -28,7 +29,11 @@ METHODS = ("default", "LD-SM")
 def load(path):
     """Returns in percent, with one month more at the start to serve as the prefilter's lag."""
     if path:
-        returns = read_panel(path, ReadOptions(end=LAST)).values
+        # The file stacks several tables, and the first is of monthly value-weighted returns.
+        text = path.read_text()
+        returns = pd.read_csv(io.StringIO(text[text.index("\n,") :].split("\n\n")[0]), index_col=0)
+        returns.index = pd.to_datetime(returns.index.astype(str), format="%Y%m").to_period("M")
+        returns = returns.rename(columns=str.strip).loc[:LAST]
     else:
         from linearmodels.datasets import french
 
@@ -66,7 +71,7 @@ def main(argv=None):
     args = parser.parse_args(argv)
     try:
         returns = load(args.returns)
-    except FileError as error:
+    except OSError as error:
         parser.error(str(error))
     except ImportError:
         parser.error("give French's file as --returns, or install linearmodels")

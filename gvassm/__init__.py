@@ -2,16 +2,21 @@
 
 from gvassm import diagnostics, linalg, models
 from gvassm._core.backend import build_info
-from gvassm._family.base import Approximation
-from gvassm._family.choice import Family
+from gvassm._core.backend import check_devices_with as _check_devices_with
+from gvassm._family.approximation import Approximation
+from gvassm._family.family import Family
 from gvassm._inference.particles import Particles, particle_filter
+from gvassm._inference.record import ConvergenceWarning
+from gvassm._inference.self_check import find_fault as _find_fault
 from gvassm._inference.variational.adadelta import FusedAdadelta
 from gvassm._inference.variational.objective import NegativeELBO
 from gvassm._modeling.model import StateSpaceModel
 from gvassm._posterior.fit import fit
-from gvassm._posterior.posterior import ConvergenceWarning, FitError, Posterior, load
+from gvassm._posterior.posterior import FitError, Posterior, load
 
 __version__ = "0.1.0"
+
+_check_devices_with(_find_fault)
 
 __all__ = [
     "Approximation",

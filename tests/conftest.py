@@ -25,14 +25,16 @@ def instruction_set(request):
     native.select_instruction_set(before)
 
 
-@pytest.fixture(params=[*native.instruction_sets(), "twin", pytest.param("cuda", marks=pytest.mark.cuda)])
+@pytest.fixture(
+    params=[*native.instruction_sets(), "reference", pytest.param("cuda", marks=pytest.mark.cuda)]
+)
 def backend(request, monkeypatch):
-    """Runs a test on each instruction set, on the plain-torch twins and on a GPU. Gives the device."""
+    """Runs a test on each instruction set, on the plain-torch references and on a GPU. Gives the device."""
     if request.param == "cuda":
         yield "cuda"
         return
     before = native.instruction_set()
-    if request.param == "twin":
+    if request.param == "reference":
         monkeypatch.setattr(_backend, "_COMPILED_DEVICES", set())
     else:
         native.select_instruction_set(request.param)

@@ -4,6 +4,7 @@ The released fits are opened in posterior/test_storage.py, and the checkpoints r
 """
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -76,3 +77,10 @@ def test_a_version_1_folder_forecasts_and_updates(tmp_path, monkeypatch):
         assert result.exit_code == 0, result.output
     assert gvassm.load(folder).observations[-1].tolist() == [7, 5]
     assert len(pd.read_csv(folder / "forecasts.csv")) == 4
+
+
+@pytest.mark.parametrize(
+    "script", sorted(Path(__file__).parents[1].glob("examples/*.py")), ids=lambda x: x.name
+)
+def test_examples_use_public_names_only(script):
+    assert re.findall(r"gvassm[\w.]*(?:\.| import .*\b)_\w+", script.read_text()) == []

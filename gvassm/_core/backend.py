@@ -4,7 +4,7 @@ import importlib
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, SupportsInt
@@ -22,11 +22,12 @@ except ImportError as error:
     ) from error
 
 _COMPILED_DEVICES = {"cpu"}
-# Each device of these types must pass `_self_check` before its kernels are used.
+# Each device of these types must pass the device check before its kernels are used.
 _CHECKED_DEVICES = {"cuda"} if native.has_cuda else set()
 
 _verdicts: dict[torch.device, bool] = {}
 _verdict_lock = threading.Lock()
+_device_checks: list[Callable[[torch.device], str | None]] = []
 
 
 class _Override(threading.local):
@@ -53,7 +54,7 @@ def build_info() -> dict[str, Any]:
 
 
 def has_kernels(tensor: Tensor) -> bool:
-    """Whether compiled kernels serve this tensor. Otherwise their plain-torch twins do."""
+    """Whether compiled kernels serve this tensor. Otherwise their plain-torch references do."""
     if _override.kernels is not None:
         return _override.kernels
     device = tensor.device
@@ -68,6 +69,11 @@ def overriding_kernels(kernels: bool) -> Iterator[None]:
         yield
     finally:
         _override.kernels = before
+
+
+def check_devices_with(find_fault: Callable[[torch.device], str | None]) -> None:
+    """Adds a check that a device's kernels must pass. It lives in a later layer, as it calls them all."""
+    _device_checks.append(find_fault)
 
 
 def _is_trusted(device: torch.device) -> bool:
@@ -90,12 +96,9 @@ def _is_trusted(device: torch.device) -> bool:
 def _find_fault(device: torch.device) -> str | None:
     if device.type not in _CHECKED_DEVICES:
         return "they were not built. Install gvassm again with nvcc on PATH and GVASSM_CUDA=1"
-    # Imported here because it calls every kernel, through modules that import this one.
-    from gvassm._inference.self_check import find_fault
-
     # A new thread is free of the caller's autograd mode, torch.func transforms and default device.
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(find_fault, device).result()
+        return next(filter(None, pool.map(lambda check: check(device), _device_checks)), None)
 
 
 def holds_data(tensor: Tensor) -> bool:
@@ -126,3 +129,6 @@ def export(tensor: Tensor | None) -> Any:
 def readable(tensor: Tensor) -> Tensor:
     """The same values, laid out as the kernels read them."""
     return tensor.detach().resolve_neg().contiguous()
+
+
+Launch = Callable[[], None]  # a kernel bound to buffers, which works on their values at the time of each call

@@ -1,7 +1,7 @@
 """The earlier families of the paper's Section 3, for comparison on the same models."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,13 +11,10 @@ from torch.nn.functional import pad
 from gvassm import linalg
 from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
-from gvassm._family.base import LOG_TWO_PI, Approximation
 from gvassm._family.gaussian import with_positive_diagonal
+from gvassm._family.transport import LOG_TWO_PI, Transport, factors_for
 from gvassm._modeling.layout import Layout
 from gvassm._start.search import Start
-
-if TYPE_CHECKING:
-    from gvassm._family.choice import Family
 
 
 def _lower(packed: Tensor, rows: int, columns: int, offset: int = 0) -> Tensor:
@@ -27,14 +24,14 @@ def _lower(packed: Tensor, rows: int, columns: int, offset: int = 0) -> Tensor:
     return matrix
 
 
-class _Classical(Approximation):
+class _Classical(Transport):
     """Each has one log scale an unknown, which carries the units."""
 
-    def __init__(self, family: "Family", layout: Layout, like: Tensor) -> None:
+    def __init__(self, family: Any, layout: Layout, like: Tensor) -> None:
         super().__init__(family, layout, like)
         self.log_scale = nn.Parameter(like.new_zeros(layout.size))
 
-    def _initialise(self, start: Start) -> None:
+    def initialise(self, start: Start) -> None:
         self._centre(start)
         self.log_scale.copy_(start.scale.log())
 
@@ -49,7 +46,7 @@ class _Classical(Approximation):
         mean, log_scale = (x.detach() if detached else x for x in (self.mean, self.log_scale))
         return self._standard_log_prob((unknowns - mean) / log_scale.exp(), detached) - log_scale.sum()
 
-    def _draw(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def draw(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         unknowns = self.mean + self.log_scale.exp() * self._standard_draw(noise)
         return unknowns, self._log_prob(unknowns, detached=True)
 
@@ -59,13 +56,13 @@ class FullCholesky(_Classical):
 
     _blocks = {"location": "mu", "log_scale": "C1", "below": "C1"}  # noqa: RUF012
 
-    def __init__(self, family: "Family", layout: Layout, like: Tensor) -> None:
+    def __init__(self, family: Any, layout: Layout, like: Tensor) -> None:
         super().__init__(family, layout, like)
         self.below = nn.Parameter(like.new_zeros(layout.size * (layout.size - 1) // 2))
 
     def _factor(self, detached: bool = False) -> Tensor:
         # The noise in a row's many entries adds up, so they are trained in a smaller unit.
-        size = self._layout.size
+        size = self.layout.size
         below = _lower(self.below.detach() if detached else self.below, size, size, -1)
         return with_positive_diagonal(below / math.sqrt(size))
 
@@ -88,25 +85,25 @@ class FactorCovariance(_Classical):
 
     _blocks = {"location": "mu", "log_scale": "D", "loadings": "B"}  # noqa: RUF012
 
-    def __init__(self, family: "Family", layout: Layout, like: Tensor) -> None:
+    def __init__(self, family: Any, layout: Layout, like: Tensor) -> None:
         super().__init__(family, layout, like)
-        q = self.factors = family._factors_for(layout)
+        q = self.factors = factors_for(family, layout)
         self.loadings = nn.Parameter(like.new_zeros(layout.size * q - q * (q - 1) // 2))
 
-    def _initialise(self, start: Start) -> None:
-        super()._initialise(start)
+    def initialise(self, start: Start) -> None:
+        super().initialise(start)
         noise_source(self.loadings.detach(), 0)(0)
-        self.loadings.mul_(self._layout.size**-0.5)
+        self.loadings.mul_(self.layout.size**-0.5)
 
     def _factor(self, detached: bool = False) -> Tensor:
-        return _lower(self.loadings.detach() if detached else self.loadings, self._layout.size, self.factors)
+        return _lower(self.loadings.detach() if detached else self.loadings, self.layout.size, self.factors)
 
     @property
     def noise_size(self) -> int:
-        return self._layout.size + self.factors
+        return self.layout.size + self.factors
 
     def _standard_draw(self, noise: Tensor) -> Tensor:
-        own, common = noise.tensor_split([self._layout.size], -1)
+        own, common = noise.tensor_split([self.layout.size], -1)
         return own + common @ self._factor().mT
 
     def _standard_log_prob(self, standard: Tensor, detached: bool) -> Tensor:
@@ -136,7 +133,7 @@ class SparsePrecision(_Classical):
         "ties": "C2",
     }
 
-    def __init__(self, family: "Family", layout: Layout, like: Tensor) -> None:
+    def __init__(self, family: Any, layout: Layout, like: Tensor) -> None:
         super().__init__(family, layout, like)
         times, p = layout.times, layout.sites
         for name, index in Arrow.of(layout, layout.static_start)._asdict().items():
@@ -147,7 +144,7 @@ class SparsePrecision(_Classical):
         self.ties = nn.Parameter(like.new_zeros(len(self._arrow().rows)))
 
     def parameter_counts(self) -> dict[str, int]:
-        counts, statics = super().parameter_counts(), self._layout.size - self._layout.static_start
+        counts, statics = super().parameter_counts(), self.layout.size - self.layout.static_start
         return counts | {"C1": counts["C1"] - statics, "C2": counts["C2"] + statics}
 
     def _arrow(self) -> Arrow:
@@ -159,13 +156,13 @@ class SparsePrecision(_Classical):
             x.detach() if detached else x for x in (self.below, self.sub, self.auxiliary_link, self.ties)
         )
         # Ties across sites are many and mostly small, so they are trained in a smaller unit.
-        p = self._layout.sites
+        p = self.layout.sites
         own_site = sub.diagonal(dim1=-2, dim2=-1).diag_embed()
         diag = with_positive_diagonal(_lower(below, p, p, -1) / math.sqrt(p))
         return diag, own_site + (sub - own_site) / math.sqrt(p), link, ties
 
     def _split(self, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        layout = self._layout
+        layout = self.layout
         rows = layout.times + layout.auxiliary_times
         panel = vector[..., : layout.static_start].unflatten(-1, (rows, layout.sites))
         return (
@@ -175,7 +172,7 @@ class SparsePrecision(_Classical):
         )
 
     def _beside_auxiliary(self, state: Tensor) -> Tensor:
-        return state[..., self._layout.times - self._layout.auxiliary_times :, :]
+        return state[..., self.layout.times - self.layout.auxiliary_times :, :]
 
     def _standard_draw(self, noise: Tensor) -> Tensor:
         diag, sub, link, ties = self._parts()
@@ -198,5 +195,5 @@ class SparsePrecision(_Classical):
         diag, sub, link, ties = self._parts()
         state = linalg.inverse_blocks(diag, sub)[0].diagonal(dim1=-2, dim2=-1)
         auxiliary = 1 + link.square() * self._beside_auxiliary(state)
-        static = self._arrow().variance(ties, self._layout.size - self._layout.static_start)
+        static = self._arrow().variance(ties, self.layout.size - self.layout.static_start)
         return self.log_scale.exp() * torch.cat([state.flatten(), auxiliary.flatten(), static]).sqrt()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from gvassm import linalg
 from gvassm._family.arrow import Arrow
-from gvassm._family.base import LOG_TWO_PI
+from gvassm._family.transport import LOG_TWO_PI
 
 
 class Structure(NamedTuple):

@@ -1,4 +1,4 @@
-"""The draw and gradient kernels, bound to buffers; their plain-torch twin; and their autograd Function.
+"""The draw and gradient kernels, bound to buffers; their plain-torch reference; and their autograd Function.
 
 Every draw from a dynamic-factor family goes through here, in `fit`, in `NegativeELBO` and in a posterior.
 """
@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 
 from gvassm import linalg
-from gvassm._core.backend import context, export, has_kernels, native, readable
+from gvassm._core.backend import Launch, context, export, has_kernels, native, readable
 from gvassm._family.gaussian import Covariance, Gaussian, Structure
-from gvassm._modeling.target import NUMERICAL_ERRORS
+from gvassm._modeling.distributions import NUMERICAL_ERRORS
 from gvassm.linalg._autograd import FirstOrderOnly, Function
-
-Launch = Callable[[], None]
 
 
 def _exported(tensors: Iterable[Tensor | None]) -> tuple:
@@ -67,7 +65,7 @@ def _deviation(gaussian: Gaussian, noise: Tensor) -> Tensor:
     return torch.cat([state.flatten(), auxiliary.flatten(), static])
 
 
-class TwinKernel:
+class ReferenceKernel:
     """`CompiledKernel` by autograd: the reference in tests, and the fallback on a device with no kernels."""
 
     def __init__(self, structure: Structure, covariance: Covariance, noise: Tensor) -> None:
@@ -138,13 +136,32 @@ def _or_nan(work: Launch, outputs: list[Tensor | None]) -> None:
                 output.fill_(torch.nan)
 
 
-def family_kernel(structure: Structure, covariance: Covariance, noise: Tensor) -> CompiledKernel | TwinKernel:
-    return (CompiledKernel if has_kernels(noise) else TwinKernel)(structure, covariance, noise)
+def family_kernel(
+    structure: Structure, covariance: Covariance, noise: Tensor
+) -> CompiledKernel | ReferenceKernel:
+    return (CompiledKernel if has_kernels(noise) else ReferenceKernel)(structure, covariance, noise)
 
 
 def _map(function: Callable[[Tensor], Tensor], covariance: Iterable[Tensor | None]) -> Covariance:
     parts: list[Any] = [None if x is None else function(x) for x in covariance]
     return Covariance(*parts)
+
+
+def bind_noise(
+    structure: Structure,
+    mean: Tensor,
+    covariance: Covariance,
+    noise: Tensor,
+    unknowns: Tensor,
+    log_density: Tensor,
+    slope: Tensor,
+    noise_slope: Tensor,
+) -> tuple[Launch, Launch]:
+    """`Transport.bind_noise`. The natural gradient for the mean is the gradient for the noise."""
+    kernel = family_kernel(structure, _map(readable, covariance), noise)
+    unused = _map(lambda x: x.new_empty(x.shape), covariance), mean.new_zeros(())
+    push = kernel.bind_draw(readable(mean), None, unknowns, log_density)
+    return push, kernel.bind_gradient(slope, mean.new_full((), -1.0), True, noise_slope, *unused)
 
 
 def _draw_each(
@@ -194,7 +211,7 @@ def _draw_backward(structure: Structure, noises: Tensor, *tensors: Any) -> list[
 
 
 class DrawWithDensity(Function):
-    """`apply(structure, noise, mean, *covariance)` is `Approximation._draw`.
+    """`apply(structure, noise, mean, *covariance)` is `Transport.draw`.
 
     The backward pass makes each draw again, so that many draws need one workspace between them.
     """

@@ -13,11 +13,11 @@ from gvassm._core.checks import whole_number
 from gvassm._core.memory import require_memory
 from gvassm._core.random import seeded
 from gvassm._modeling.distributions import has_marginals, observed_log_prob, sample_rows, unvalidated
-from gvassm._modeling.extension import longer_model
-from gvassm._modeling.inspection import blaming
-from gvassm._modeling.model import StateSpaceModel
+from gvassm._modeling.extension import with_new_rows
+from gvassm._modeling.inspection import FUTURE_HINT, blaming
+from gvassm._modeling.joint import Joint
+from gvassm._modeling.model import StateSpaceModel, joint_of
 from gvassm._modeling.priors import Params
-from gvassm._posterior.prediction import FUTURE_HINT
 from gvassm._start.find import first_guess
 
 _COLLAPSED = 3.0  # an effective sample size below this
@@ -64,27 +64,27 @@ class Particles:
     ) -> dict[str, Tensor]:
         """As `Posterior.forecast`, at the filter's parameters: the oracle, if those are the true ones."""
         horizon, draws = whole_number("horizon", horizon, 1), whole_number("draws", draws, 1)
-        model = self._model._with_covariates(covariates or {}, horizon, observed=False)
-        _require_room(model, draws * horizon, f"holding {draws:,} draws", "Ask for fewer draws")
-        start, rows = len(model._data), []
-        with seeded(seed, model._data.device), unvalidated():
+        joint = joint_of(self._model).with_covariates(covariates or {}, horizon, observed=False)
+        _require_room(joint, draws * horizon, f"holding {draws:,} draws", "Ask for fewer draws")
+        start, rows = len(joint.data), []
+        with seeded(seed, joint.data.device), unvalidated():
             # In a random order, so that any part of the draws is a fair sample too.
             states = self.states[_resample(self.weights, draws)[torch.randperm(draws)]]
             for t in range(start, start + horizon):
-                with blaming(model, "transition", FUTURE_HINT):
-                    states = _move(model, "transition", states, self._params, t)
-                with blaming(model, "observation", FUTURE_HINT):
-                    rows.append({"state": states} | model._observe(states, self._params, _times(states, t)))
+                with blaming(joint, "transition", FUTURE_HINT):
+                    states = _move(joint, "transition", states, self._params, t)
+                with blaming(joint, "observation", FUTURE_HINT):
+                    rows.append({"state": states} | joint.observe(states, self._params, _times(states, t)))
         paths = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
-        return model._finish_paths(paths, start)
+        return joint.finished_paths(paths, start)
 
     def update(
         self, new_rows: Any, *, covariates: Mapping[str, Any] | None = None, seed: int | None = None
     ) -> "Particles":
         """A copy of the filter, carried on through `new_rows` (k, n), as in `Posterior.update`."""
-        model = longer_model(self._model, new_rows, covariates or {})
-        with seeded(seed, model._data.device):
-            return _run(replace(self, _model=model))
+        joint = with_new_rows(joint_of(self._model), new_rows, covariates or {})
+        with seeded(seed, joint.data.device):
+            return _run(replace(self, _model=joint.model), joint, self._params)
 
 
 def particle_filter(
@@ -108,31 +108,34 @@ def particle_filter(
     Warns:
         RuntimeWarning: if nearly all the weight fell on one or two particles at some row.
     """
-    if not isinstance(model, StateSpaceModel):
-        raise TypeError(f"model must be a gvassm.StateSpaceModel, not {type(model).__name__}")
+    joint = joint_of(model)
     count = whole_number("particles", particles, 1)
     with torch.no_grad():
-        first_guess(model)  # which finds the mistakes in a model
-    values = model._complete_params(params or {}, sample=False)
-    _require_room(model, count, f"filtering {count:,} particles", "Use fewer particles")
-    with torch.no_grad(), seeded(seed, model._data.device):
-        with blaming(model, "initial"):
-            states = sample_rows(model._call("initial", values), (count, model._sites))
+        first_guess(joint)  # which finds the mistakes in a model
+    values = joint.priors.completed(params or {}, sample=False)
+    _require_room(joint, count, f"filtering {count:,} particles", "Use fewer particles")
+    with torch.no_grad(), seeded(seed, joint.data.device):
+        with blaming(joint, "initial"):
+            states = sample_rows(joint.call("initial", values), (count, joint.declaration.sites))
         nothing = states.new_empty(0)
-        return _run(Particles(states, states.new_full((count,), 1 / count), nothing, nothing, model, values))
+        return _run(
+            Particles(states, states.new_full((count,), 1 / count), nothing, nothing, model, values),
+            joint,
+            values,
+        )
 
 
-def _require_room(model: StateSpaceModel, rows: int, job: str, remedy: str) -> None:
-    numbers = _COPIES_OF_A_PARTICLE * rows * (model._sites + model._data.shape[1])
-    require_memory(numbers * model._data.element_size(), job, model._data.device, remedy)
+def _require_room(joint: Joint, rows: int, job: str, remedy: str) -> None:
+    numbers = _COPIES_OF_A_PARTICLE * rows * (joint.declaration.sites + joint.data.shape[1])
+    require_memory(numbers * joint.data.element_size(), job, joint.data.device, remedy)
 
 
 def _times(states: Tensor, t: int) -> Tensor:
     return torch.full((len(states),), t, device=states.device)
 
 
-def _move(model: StateSpaceModel, method: str, states: Tensor, params: Params, t: int) -> Tensor:
-    return sample_rows(model._call(method, states, params, _times(states, t)), states.shape)
+def _move(joint: Joint, method: str, states: Tensor, params: Params, t: int) -> Tensor:
+    return sample_rows(joint.call(method, states, params, _times(states, t)), states.shape)
 
 
 def _resample(weights: Tensor, count: int) -> Tensor:
@@ -142,17 +145,17 @@ def _resample(weights: Tensor, count: int) -> Tensor:
     return torch.searchsorted(edges, (ends - torch.rand_like(edges[0])) / count * edges[-1])
 
 
-def _log_weights(model: StateSpaceModel, states: Tensor, params: Params, t: int) -> Tensor:
+def _log_weights(joint: Joint, states: Tensor, params: Params, t: int) -> Tensor:
     """(particles,): the log density of row t."""
-    row = model._data[t].expand(len(states), -1)
+    row = joint.data[t].expand(len(states), -1)
     observed = ~row.isnan()
     if not observed[0].any():
         return states.new_zeros(len(states))
-    if model._auxiliary:
-        with blaming(model, "auxiliary", f"This was at row {t}"):
-            states = _move(model, "auxiliary", states, params, t)
-    with blaming(model, "observation", f"This was at row {t}"):
-        distribution = model._call("observation", states, params, _times(states, t))
+    if joint.declaration.auxiliary:
+        with blaming(joint, "auxiliary", f"This was at row {t}"):
+            states = _move(joint, "auxiliary", states, params, t)
+    with blaming(joint, "observation", f"This was at row {t}"):
+        distribution = joint.call("observation", states, params, _times(states, t))
         whole = observed[0].all()
         if not (whole or has_marginals(distribution)):
             raise ValueError(f"a joint {type(distribution).__name__} cannot score a partly missing row")
@@ -161,17 +164,17 @@ def _log_weights(model: StateSpaceModel, states: Tensor, params: Params, t: int)
 
 
 @torch.no_grad()
-def _run(so_far: Particles) -> Particles:
+def _run(so_far: Particles, joint: Joint, params: Params) -> Particles:
     """Goes through the rows that have no likelihood yet."""
-    model, params, states, weights = so_far._model, so_far._params, so_far.states, so_far.weights
+    states, weights = so_far.states, so_far.weights
     start, count = len(so_far.row_log_likelihoods), len(states)
-    log_likelihoods, sizes = states.new_empty(2, len(model._data) - start)
+    log_likelihoods, sizes = states.new_empty(2, len(joint.data) - start)
     with unvalidated():
-        for place, t in enumerate(range(start, len(model._data))):
-            if t or model._presample:
-                with blaming(model, "transition", f"This was at row {t}"):
-                    states = _move(model, "transition", states[_resample(weights, count)], params, t)
-            log_weights = _log_weights(model, states, params, t)
+        for place, t in enumerate(range(start, len(joint.data))):
+            if t or joint.declaration.presample:
+                with blaming(joint, "transition", f"This was at row {t}"):
+                    states = _move(joint, "transition", states[_resample(weights, count)], params, t)
+            log_weights = _log_weights(joint, states, params, t)
             total = log_weights.logsumexp(0)
             if not total.isfinite():
                 raise ValueError(

@@ -1,4 +1,4 @@
-"""Tries every compiled kernel on a device against its plain-torch twin, before any is trusted there."""
+"""Tries every compiled kernel on a device against its plain-torch reference, before any is trusted there."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,7 +12,7 @@ from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
 from gvassm._family.gaussian import Covariance, Structure, with_positive_diagonal
 from gvassm._family.kernel import family_kernel
-from gvassm._inference.variational.adadelta import FusedAdadelta
+from gvassm._inference.variational.adadelta import FusedAdadelta, bind_update
 from gvassm.linalg import _launch, _reference
 
 # Just over one chunk of time and one warp of sites, and with blocks that take more than one warp.
@@ -34,10 +34,10 @@ def find_fault(device: torch.device) -> str | None:
                 actual = list(_results(device, dtype))
         except (RuntimeError, ValueError) as error:
             return str(error)
-        for (name, ours), (_, twins) in zip(actual, expected, strict=True):
+        for (name, ours), (_, wanted) in zip(actual, expected, strict=True):
             allowed = _NOISE_TOLERANCE if name == "noise" else tolerance
-            if not torch.allclose(ours, twins, rtol=allowed, atol=allowed):
-                return f"{name} in {dtype} differs from its twin by {(ours - twins).abs().max():.2g}"
+            if not torch.allclose(ours, wanted, rtol=allowed, atol=allowed):
+                return f"{name} in {dtype} differs from its reference by {(ours - wanted).abs().max():.2g}"
     return None
 
 
@@ -108,7 +108,7 @@ def _family(normal: _Normal) -> _Results:
 
 
 def _elementwise(normal: _Normal) -> _Results:
-    # Noise has no twin. On the CPU, where the expected values are made, it is always compiled.
+    # Noise has no reference. On the CPU, where the expected values are made, it is always compiled.
     noise = normal(300)
     noise_source(noise, 2**40 + 1)(3)
     yield "noise", [noise]
@@ -117,5 +117,5 @@ def _elementwise(normal: _Normal) -> _Results:
     parameter.grad = normal(300)
     optimizer = FusedAdadelta([parameter], eps=0.1, weight_decay=0.1)
     for guard in (1.0, math.nan, 1.0):
-        optimizer._bind(optimizer.param_groups[0], parameter, parameter.new_tensor(guard))()
+        bind_update(optimizer, optimizer.param_groups[0], parameter, parameter.new_tensor(guard))()
     yield "adadelta", [parameter]

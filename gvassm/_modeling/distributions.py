@@ -26,6 +26,9 @@ from torch.distributions.constraints import Constraint
 from gvassm._modeling.supports import bijection, elementwise
 
 _CONTAINERS = (Distribution, Transform, Constraint)
+_INVERSE = type(torch.distributions.ExpTransform().inv)
+# What torch raises for a value that is out of range, as opposed to a mistake in the code.
+NUMERICAL_ERRORS = (ValueError, torch.linalg.LinAlgError)
 
 
 def map_tensors(item: Any, change: Callable[[Tensor], Tensor]) -> Any:
@@ -41,7 +44,7 @@ def map_tensors(item: Any, change: Callable[[Tensor], Tensor]) -> Any:
         return item
     changed = {}
     for name, old in vars(item).items():
-        if name == "_inv" and not isinstance(item, torch.distributions.transforms._InverseTransform):
+        if name == "_inv" and not isinstance(item, _INVERSE):
             continue  # a cache that points back at this transform
         if (new := map_tensors(old, change)) is not old:
             changed[name] = new
@@ -75,7 +78,7 @@ def unvalidated() -> Iterator[None]:
     The switch is process-wide, so the last of several overlapping fits puts it back.
     """
     with _validation_lock:
-        _validation_defaults.append(Distribution._validate_args)
+        _validation_defaults.append(Distribution._validate_args)  # noqa: SLF001
         Distribution.set_default_validate_args(False)
     try:
         yield
@@ -149,7 +152,8 @@ def observed_log_prob(distribution: Distribution, data: Tensor, observed: Tensor
 def _sample(distribution: Distribution) -> Tensor:
     """torch's own multivariate normals fill their noise in place, which `torch.vmap` cannot map."""
     if type(distribution) is MultivariateNormal:
-        root = distribution._unbroadcasted_scale_tril  # The public one would be copied for every row.
+        # The public root would be copied for every row.
+        root = distribution._unbroadcasted_scale_tril  # noqa: SLF001
         deviation = torch.einsum("...ij,...j->...i", root, torch.randn_like(distribution.loc))
     elif type(distribution) is LowRankMultivariateNormal:
         factors = torch.randn_like(distribution.cov_factor[..., :1, :])

@@ -8,25 +8,26 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from gvassm._core.checks import first_place
-from gvassm._modeling.distributions import unvalidated, without_regrouping
-from gvassm._modeling.model import StateSpaceModel
+from gvassm._modeling.distributions import NUMERICAL_ERRORS, unvalidated, without_regrouping
+from gvassm._modeling.joint import Joint
 from gvassm._modeling.priors import Params
-from gvassm._modeling.target import NUMERICAL_ERRORS, point_estimates
 
 
 @torch.no_grad()
-def explain_invalid(model: StateSpaceModel, draw: Callable[[], Tensor]) -> str | None:
+def explain_invalid(joint: Joint, draw: Callable[[], Tensor]) -> str | None:
     """Names a distribution's parameter that is out of its range at `draw()` (size,), if one is.
 
     torch's own check is off during a fit, and a negative rate at a zero count has a finite density.
     """
-    if model._defines("log_joint") or model._defines("_bind_kernel"):
+    if joint.defines("log_joint") or joint.has_kernel:
         return None
-    free = model._layout.split(draw())
-    params = model._priors.constrain(free)
-    for method, given, t, values in model._conditionals(free["state"], free.get(model._auxiliary or "")):
+    free = joint.layout.split(draw())
+    params = joint.priors.constrain(free)
+    for method, given, t, values in joint.conditionals(
+        free["state"], free.get(joint.declaration.auxiliary or "")
+    ):
         with unvalidated():
-            distribution = without_regrouping(model._call(method, given, params, t))
+            distribution = without_regrouping(joint.call(method, given, params, t))
         for name, constraint in getattr(distribution, "arg_constraints", {}).items():
             value: Any = vars(distribution).get(name)
             # Rounding alone can fail a test of a whole vector or matrix.
@@ -36,31 +37,31 @@ def explain_invalid(model: StateSpaceModel, draw: Callable[[], Tensor]) -> str |
                 place := first_place(~constraint.check(value) & ~values.isnan())
             ):
                 return (
-                    f"{type(model).__name__}.{method}() gives its {type(distribution).__name__} the {name} "
+                    f"{joint.name}.{method}() gives its {type(distribution).__name__} the {name} "
                     f"{value[place].item():g} at time index {int(t[place[0]])}, outside {constraint}"
                 )
     return None
 
 
-def _named_terms(model: StateSpaceModel, free: Params) -> Iterator[tuple[str, Tensor, int | None]]:
+def _named_terms(joint: Joint, free: Params) -> Iterator[tuple[str, Tensor, int | None]]:
     """Each term of the log joint, with the time index of its first row."""
-    params = model._priors.constrain(free)
-    auxiliary = [free[model._auxiliary]] if model._auxiliary else []
+    params = joint.priors.constrain(free)
+    auxiliary = [free[joint.declaration.auxiliary]] if joint.declaration.auxiliary else []
     for name in params:
-        yield f"the prior of {name!r}", model._priors.given(name, params).log_prob(params[name]), None
-    if model._defines("log_joint"):
-        yield "log_joint()", model.log_joint(free["state"], params, *auxiliary), None
+        yield f"the prior of {name!r}", joint.priors.given(name, params).log_prob(params[name]), None
+    if joint.defines("log_joint"):
+        yield "log_joint()", joint.model.log_joint(free["state"], params, *auxiliary), None
         return
-    for method, term in model._terms(free["state"], params, auxiliary[0] if auxiliary else None).items():
+    for method, term in joint.terms(free["state"], params, auxiliary[0] if auxiliary else None).items():
         if method == "initial":
-            yield "initial()", term.sum()[None], -model._presample
+            yield "initial()", term.sum()[None], -joint.declaration.presample
         else:
-            yield f"{method}()", term, len(model._data) - len(term)
+            yield f"{method}()", term, len(joint.data) - len(term)
 
 
-def explain_non_finite(model: StateSpaceModel, unknowns: Tensor) -> str | None:
+def explain_non_finite(joint: Joint, unknowns: Tensor) -> str | None:
     """Names the term and time index that spoil the log joint or its gradient at `unknowns` (size,)."""
-    layout = model._layout
+    layout = joint.layout
     free = {name: x.detach().requires_grad_() for name, x in layout.split(unknowns).items()}
 
     def first_broken(tensors: Any) -> str | None:
@@ -74,7 +75,7 @@ def explain_non_finite(model: StateSpaceModel, unknowns: Tensor) -> str | None:
         return f"the draw of {where} is not finite"
     try:
         with torch.enable_grad(), unvalidated():
-            terms = list(_named_terms(model, free))
+            terms = list(_named_terms(joint, free))
             for name, term, first_time in terms:
                 if (place := first_place(~term.isfinite())) is not None:
                     at = "" if first_time is None else f" at time index {first_time + place[0]}"
@@ -83,7 +84,7 @@ def explain_non_finite(model: StateSpaceModel, unknowns: Tensor) -> str | None:
             for name, term, _ in terms:
                 if not term.requires_grad:
                     continue
-                inputs = [*free.values(), *point_estimates(model)]
+                inputs = [*free.values(), *joint.point_estimates]
                 slopes = torch.autograd.grad(term.sum(), inputs, retain_graph=True, materialize_grads=True)
                 if not all(slope.isfinite().all() for slope in slopes):
                     where = first_broken(slopes) or "an nn.Parameter"

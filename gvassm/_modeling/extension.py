@@ -1,27 +1,26 @@
-"""A longer model, and an approximation for it that starts from the shorter one's optimum."""
+"""A model on a longer series: new rows, matched to the old by their labels."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 
-from gvassm._family.base import Approximation
 from gvassm._modeling import labels as labelling
 from gvassm._modeling.data import Panel, align_columns, as_panel, as_tensor, is_labelled, is_time_like
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._posterior.prediction import FUTURE_HINT
-from gvassm._start.find import continue_start
+from gvassm._modeling.joint import Joint
 
 
-def _new_panel(model: StateSpaceModel, new_rows: Any) -> Panel:
-    n = model._data.shape[1]
+def _new_panel(joint: Joint, new_rows: Any) -> Panel:
+    n = joint.data.shape[1]
     if n > 1 and is_labelled(new_rows) and new_rows.ndim == 1:
-        row = align_columns(new_rows, model._columns, "new_rows")
+        row = align_columns(new_rows, joint.panel.columns, "new_rows")
         new_rows = row.to_frame().T if row.name is not None else row.to_numpy()[None]
     elif not is_labelled(new_rows):
         new_rows = torch.atleast_1d(as_tensor(new_rows, "new_rows"))
         new_rows = new_rows[None] if n > 1 and new_rows.ndim == 1 else new_rows
-    panel = as_panel(align_columns(new_rows, model._columns, "new_rows") if n > 1 else new_rows, "new_rows")
+    panel = as_panel(
+        align_columns(new_rows, joint.panel.columns, "new_rows") if n > 1 else new_rows, "new_rows"
+    )
     if panel.values.shape[1] != n:
         raise ValueError(
             f"new_rows must have {n} columns, like the model's data, not {panel.values.shape[1]}"
@@ -49,20 +48,9 @@ def _joined_labels(old: Any, new: Any, count: int) -> Any:
     return joined
 
 
-def longer_model(model: StateSpaceModel, new_rows: Any, covariates: Mapping[str, Any]) -> StateSpaceModel:
-    new = _new_panel(model, new_rows)
-    values = torch.cat([model._data, new.values.to(model._data)])
-    labels = _joined_labels(model._rows, new.rows, len(new.values))
-    extended = model._with_covariates(covariates, len(new.values), observed=True)
-    return extended._with_data(Panel(values, labels, model._columns))
-
-
-@torch.no_grad()
-def warm_approximation(longer: StateSpaceModel, shorter: Approximation) -> Approximation:
-    q = shorter.family._allocate(longer._layout, longer._data)
-    try:
-        start = continue_start(longer, shorter.split(shorter.mean), shorter.split(shorter.stddev))
-    except (ValueError, IndexError) as error:
-        raise ValueError(f"{error}. {FUTURE_HINT}. Read the data from self.observations") from error
-    q._extend_from(shorter, start)
-    return q
+def with_new_rows(joint: Joint, new_rows: Any, covariates: Mapping[str, Any]) -> Joint:
+    new = _new_panel(joint, new_rows)
+    values = torch.cat([joint.data, new.values.to(joint.data)])
+    labels = _joined_labels(joint.panel.rows, new.rows, len(new.values))
+    extended = joint.with_covariates(covariates, len(new.values), observed=True)
+    return extended.with_data(Panel(values, labels, joint.panel.columns))

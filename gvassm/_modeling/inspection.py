@@ -1,6 +1,5 @@
 """Finds the mistakes in a model before the first step."""
 
-import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,92 +11,101 @@ from torch.distributions import Distribution, constraints
 
 from gvassm._core.checks import first_place
 from gvassm._modeling.distributions import has_marginals, map_tensors, observed_log_prob, unvalidated
-from gvassm._modeling.model import StateSpaceModel, total
-from gvassm._modeling.priors import Params
+from gvassm._modeling.joint import Joint, total
+from gvassm._modeling.priors import Params, Priors
 from gvassm._modeling.supports import elementwise
+
+FUTURE_HINT = "Anything that it indexes by `t` must reach the new rows: see the argument `covariates`"
 
 
 @contextmanager
-def blaming(model: StateSpaceModel, method: str, hint: str = "") -> Iterator[None]:
+def blaming(joint: Joint, method: str, hint: str = "") -> Iterator[None]:
     """Names the method in any error from the user's code."""
     try:
         yield
     except NotImplementedError:
         raise
     except Exception as error:
-        message = f"{type(model).__name__}.{method}() failed with {type(error).__name__}: {error}"
+        message = f"{joint.name}.{method}() failed with {type(error).__name__}: {error}"
         raise ValueError(f"{message}. {hint}" if hint else message) from error
 
 
-def returned(model: StateSpaceModel, method: str, *arguments: Any) -> Distribution:
-    with blaming(model, method):
-        distribution: object = model._call(method, *arguments)
+def returned(joint: Joint, method: str, *arguments: Any) -> Distribution:
+    with blaming(joint, method):
+        distribution: object = joint.call(method, *arguments)
     if not isinstance(distribution, Distribution):
         kind = type(distribution).__name__
-        raise TypeError(f"{type(model).__name__}.{method}() must return a torch distribution, not {kind}")
+        raise TypeError(f"{joint.name}.{method}() must return a torch distribution, not {kind}")
     return distribution
 
 
-def check_initial(model: StateSpaceModel, params: Params) -> Distribution:
-    distribution = returned(model, "initial", params)
-    shape, p = tuple(distribution.batch_shape + distribution.event_shape), model._sites
+def check_initial(joint: Joint, params: Params) -> Distribution:
+    distribution = returned(joint, "initial", params)
+    shape, p = tuple(distribution.batch_shape + distribution.event_shape), joint.declaration.sites
     if shape not in ((), (p,), (1, p)) and (shape != (1,) or distribution.event_shape):
         raise ValueError(
-            f"{type(model).__name__}.initial() returned a distribution of shape {shape}, but the state has "
-            f"shape ({p},)"
+            f"{joint.name}.initial() returned a distribution of shape {shape}, but the state has shape ({p},)"
         )
-    _check_real(model, "initial", distribution)
+    _check_real(joint, "initial", distribution)
     return distribution
 
 
-def check_model(model: StateSpaceModel, unknowns: Tensor) -> None:
+def check_model(joint: Joint, unknowns: Tensor) -> None:
     """Raises an error that names the method to mend. `unknowns` (size,) is a point with distinct entries."""
     if torch.is_inference_mode_enabled():
         raise RuntimeError("a fit needs gradients, so it cannot run under torch.inference_mode()")
-    free = model._layout.split(unknowns)
-    params = model._priors.constrain(free)
+    free = joint.layout.split(unknowns)
+    params = joint.priors.constrain(free)
     state = free["state"].detach().requires_grad_()
-    auxiliary = [free[model._auxiliary].detach().requires_grad_()] if model._auxiliary else []
+    auxiliary = (
+        [free[joint.declaration.auxiliary].detach().requires_grad_()] if joint.declaration.auxiliary else []
+    )
     with torch.enable_grad(), unvalidated():
-        if model._defines("log_joint"):
-            _check_log_joint(model, state, params, *auxiliary)
+        if joint.defines("log_joint"):
+            _check_log_joint(joint, state, params, *auxiliary)
             return
-        for method, given, t, values in model._conditionals(state, *auxiliary):
-            _check_rows(model, method, given, params, t, values.detach())
+        for method, given, t, values in joint.conditionals(state, *auxiliary):
+            _check_rows(joint, method, given, params, t, values.detach())
 
 
-def _check_log_joint(model: StateSpaceModel, *arguments: Any) -> None:
-    watched, calls = copy.copy(model), []
+class _WatchedPriors:
+    """Stands in for a model's priors, to learn whether `log_joint` asks for their densities."""
 
-    def log_prior(params: Params) -> Tensor:
-        calls.append(params)
-        return model.log_prior(params)
+    def __init__(self, priors: Priors) -> None:
+        self._priors, self.were_scored = priors, False
 
-    vars(watched)["log_prior"] = log_prior
-    with blaming(model, "log_joint"):
-        value: object = watched.log_joint(*arguments)
-    if model._declared_priors and not calls:
+    def __getattr__(self, name: str) -> Any:
+        self.were_scored |= name == "log_densities"
+        return getattr(self._priors, name)
+
+
+def _check_log_joint(joint: Joint, *arguments: Any) -> None:
+    watched, priors = joint.copied(deep=False), _WatchedPriors(joint.priors)
+    watched.declare(priors=priors)
+    with blaming(joint, "log_joint"):
+        value: object = watched.model.log_joint(*arguments)
+    if joint.priors.declared and not (priors.were_scored or joint.defines("log_prior")):
         warnings.warn(
-            f"{type(model).__name__}.log_joint() never calls self.log_prior(params), so the priors count "
+            f"{joint.name}.log_joint() never calls self.log_prior(params), so the priors count "
             "only if it adds their densities itself",
             stacklevel=2,
         )
     if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
         got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
         raise ValueError(
-            f"{type(model).__name__}.log_joint() must return a scalar tensor that autograd can trace back to "
+            f"{joint.name}.log_joint() must return a scalar tensor that autograd can trace back to "
             f"the state; it returned {got}"
         )
 
 
-def _check_real(model: StateSpaceModel, method: str, distribution: Distribution) -> None:
+def _check_real(joint: Joint, method: str, distribution: Distribution) -> None:
     try:
         support = elementwise(distribution.support)
     except NotImplementedError:
         return
     if support is not constraints.real:
         raise ValueError(
-            f"{type(model).__name__}.{method}() returned a {type(distribution).__name__} on {support}, "
+            f"{joint.name}.{method}() returned a {type(distribution).__name__} on {support}, "
             "but states must range over all real numbers: model a transform, such as the logarithm"
         )
 
@@ -116,11 +124,9 @@ def _depends_on(distribution: Distribution, given: Tensor) -> bool:
     return torch.autograd.grad(total(traced), given, allow_unused=True, retain_graph=True)[0] is not None
 
 
-def _check_rows(
-    model: StateSpaceModel, method: str, given: Tensor, params: Params, t: Tensor, values: Tensor
-) -> None:
-    name = f"{type(model).__name__}.{method}()"
-    distribution = returned(model, method, given, params, t)
+def _check_rows(joint: Joint, method: str, given: Tensor, params: Params, t: Tensor, values: Tensor) -> None:
+    name = f"{joint.name}.{method}()"
+    distribution = returned(joint, method, given, params, t)
     shape, wanted = tuple(distribution.batch_shape + distribution.event_shape), tuple(values.shape)
     # A smaller shape is unambiguous only if it has nothing to do with the rows that came in.
     constant = shape in ((), wanted[1:], (1, wanted[1])) and not _depends_on(distribution, given)
@@ -134,8 +140,8 @@ def _check_rows(
     if method == "observation":
         _check_data(name, distribution, values, observed)
     else:
-        _check_real(model, method, distribution)
-    with blaming(model, method):
+        _check_real(joint, method, distribution)
+    with blaming(joint, method):
         whole = observed_log_prob(distribution, values, observed)
 
     some = torch.arange(len(t) - 1, 0, -2, device=t.device)
@@ -144,7 +150,7 @@ def _check_rows(
     alike = not _reads_other_rows(whole, given, observed)
     try:
         part = observed_log_prob(
-            model._call(method, given[some], params, t[some]), values[some], observed[some]
+            joint.call(method, given[some], params, t[some]), values[some], observed[some]
         )
         alike &= bool(torch.isclose(part, whole[some], rtol=1e-3, atol=1e-3, equal_nan=True).all())
     except (RuntimeError, IndexError, ValueError) as error:

@@ -75,9 +75,11 @@ class Layout:
 
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         """Views of `vector` (..., size), by name."""
-        pieces = vector.split([math.prod(shape) for shape in self.shapes.values()], -1)
-        pairs = zip(self.shapes.items(), pieces, strict=True)
-        return {name: piece.view((*vector.shape[:-1], *shape)) for (name, shape), piece in pairs}
+        return _split(vector, self.shapes)
+
+    def split_statics(self, vector: Tensor) -> dict[str, Tensor]:
+        """The same for the vector's last part (..., size - static_start)."""
+        return _split(vector, {name: shape for name, shape in self.shapes.items() if name not in self.panels})
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -90,3 +92,9 @@ class Layout:
         )
         ties = None if saved["ties"] is None else tuple((one, other) for one, other in saved["ties"])
         return cls(saved["rows"], saved["sites"], saved["presample"], saved["auxiliary"], statics, ties)
+
+
+def _split(vector: Tensor, shapes: dict[str, tuple[int, ...]]) -> dict[str, Tensor]:
+    pieces = vector.split([math.prod(shape) for shape in shapes.values()], -1) if shapes else ()
+    pairs = zip(shapes.items(), pieces, strict=True)
+    return {name: piece.view((*vector.shape[:-1], *shape)) for (name, shape), piece in pairs}

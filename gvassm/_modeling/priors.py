@@ -12,6 +12,7 @@ from torch.distributions import Distribution, Transform, TransformedDistribution
 from gvassm._core.backend import holds_data
 from gvassm._core.random import seeded
 from gvassm._modeling import supports
+from gvassm._modeling.data import as_tensor
 from gvassm._modeling.distributions import cast
 from gvassm._modeling.layout import Static
 
@@ -53,7 +54,7 @@ def support_of(prior: Distribution) -> Any:
     return constraints.less_than(upper) if upper.isfinite().all() else support
 
 
-def rebound(prior: Prior, old: object, new: object) -> Prior:
+def _rebound(prior: Prior, old: object, new: object) -> Prior:
     """A prior written as a lambda over one model, as the same lambda over another."""
     if not isinstance(prior, FunctionType) or not prior.__closure__:
         return prior
@@ -93,8 +94,7 @@ class Priors:
     """The priors on one dtype and device. A prior may be a function of the parameters declared before it."""
 
     def __init__(self, declared: Mapping[str, Prior], like: Tensor) -> None:
-        self._like = like.new_empty(0)
-        self._priors = {name: cast(prior, like) for name, prior in declared.items()}
+        self._cast(declared, like)
         self.transforms: dict[str, Transform] = {}
         self.bulk: dict[str, Bulk] = {}
         statics = []
@@ -117,14 +117,41 @@ class Priors:
             statics.append(Static(name, tuple(typical[name].shape), tuple(bulk.median.shape), support))
         self.statics = tuple(statics)
 
-    def to(self, like: Tensor, declared: Mapping[str, Prior]) -> "Priors":
+    def _cast(self, declared: Mapping[str, Prior], like: Tensor) -> None:
+        self.declared, self._like = dict(declared), like.new_empty(0)
+        self._priors = {name: cast(prior, like) for name, prior in declared.items()}
+
+    def to(self, like: Tensor, declared: Mapping[str, Prior] | None = None) -> "Priors":
         """On another dtype or device, cast from the priors as declared so that no rounding builds up."""
         moved = copy.copy(self)
-        moved._like = like.new_empty(0)
-        moved._priors = {name: cast(prior, like) for name, prior in declared.items()}
+        moved._cast(declared or self.declared, like)  # noqa: SLF001
         moved.transforms = {name: cast(transform, like) for name, transform in self.transforms.items()}
         moved.bulk = {name: Bulk(*cast(tuple(bulk), like)) for name, bulk in self.bulk.items()}
         return moved
+
+    def for_copy(self, model: object, clone: object, memo: dict[int, Any]) -> "Priors":
+        """Shares the distributions, as some do not survive copying, and rebinds closures over the model."""
+        memo.update({id(x): x for x in self.declared.values() if isinstance(x, Distribution)})
+        declared = copy.deepcopy(self.declared, memo)
+        return self.to(self._like, {name: _rebound(x, model, clone) for name, x in declared.items()})
+
+    def completed(self, given: Mapping[str, Any], sample: bool) -> Params:
+        """The values that a user gave, checked. With `sample`, the others are drawn from their priors."""
+        if unknown := set(given) - set(self.declared):
+            raise ValueError(f"params names {sorted(unknown)}, but the model has {list(self.declared)}")
+        params: Params = {}
+        for static in self.statics:
+            name, prior = static.name, self.given(static.name, params)
+            if name not in given and not sample:
+                raise ValueError(f"params lacks {name!r}")
+            label = f"params[{name!r}]"
+            value = as_tensor(given[name], label).to(self._like) if name in given else prior.sample()
+            if value.ndim and value.shape != static.shape:
+                raise ValueError(f"{label} must have shape {static.shape}, not {tuple(value.shape)}")
+            params[name] = value.expand(static.shape)
+            if not (support := cast(support_of(prior), value)).check(params[name]).all():
+                raise ValueError(f"{label} lies outside its prior's support, {support}")
+        return params
 
     def _checked(self, name: str, params: Params) -> Distribution:
         prior: object = self._priors[name]

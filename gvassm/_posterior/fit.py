@@ -1,11 +1,14 @@
-"""The convenience call."""
+"""One fit, from top to bottom: target, start, optimise, posterior."""
 
 import os
 
-from gvassm._family.choice import Family
-from gvassm._inference.variational.options import MAX_STEPS, OptimizerFactory, Options
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._posterior.posterior import Posterior, fitted
+from gvassm._family.family import Family, start_family
+from gvassm._inference.variational.loop import optimise
+from gvassm._inference.variational.options import OptimizerFactory, Options
+from gvassm._inference.variational.tuning import MAX_STEPS
+from gvassm._modeling.model import StateSpaceModel, joint_of
+from gvassm._modeling.target import Target
+from gvassm._posterior.posterior import Posterior, concluded
 
 
 def fit(
@@ -56,6 +59,9 @@ def fit(
     )
     if not isinstance(family, Family | None):
         raise TypeError(f"family must be a gvassm.Family, not {type(family).__name__}")
-    approximation = (family or Family()).build(model, recipe=recipe)
-    model._was_fitted = True
-    return fitted(model, approximation, options)
+    joint = joint_of(model)
+    target = Target(joint, compile)
+    q = start_family(family or Family(), target, recipe)
+    joint.declare(was_fitted=True)
+    record = optimise(target, q, options)
+    return concluded(joint, q, record, options)

@@ -1,39 +1,37 @@
 """The result of a fit."""
 
-import copy
 import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from gvassm._core.checks import one_of, whole_number
-from gvassm._core.random import resolve_seed, seeded
-from gvassm._family.base import Approximation
-from gvassm._inference.variational.loop import Record, optimise
-from gvassm._inference.variational.objective import check_pair, log_joints
+from gvassm._core.random import resolve_seed
+from gvassm._family.approximation import Approximation
+from gvassm._family.family import continue_family, transport_for
+from gvassm._family.transport import Transport
+from gvassm._inference.record import Record
+from gvassm._inference.variational.loop import optimise
 from gvassm._inference.variational.options import Options
-from gvassm._modeling import extension as update
-from gvassm._modeling.distributions import unvalidated
-from gvassm._modeling.explanation import explain_invalid
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._modeling.target import point_estimates
+from gvassm._inference.variational.outcome import complaints
+from gvassm._inference.variational.response import response_sd
+from gvassm._modeling.extension import with_new_rows
+from gvassm._modeling.joint import Joint
+from gvassm._modeling.model import StateSpaceModel, joint_of
+from gvassm._modeling.target import Target
 from gvassm._posterior import prediction, storage
-from gvassm._posterior.draws import Draws, gather, moments, natural_batches, noise_batches
-from gvassm._posterior.response import response_sd
+from gvassm._posterior.batches import moments
+from gvassm._posterior.draws import FamilyDraws
+from gvassm._posterior.result import ModelFacts, Result
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DRAWS_FOR_MOMENTS = 2000
-_SKIPPED_SHARE_THAT_BIASES = 0.02
-
-
-class ConvergenceWarning(UserWarning):
-    """A fit ended before its ELBO had settled, or skipped many steps."""
 
 
 class FitError(RuntimeError):
@@ -52,29 +50,24 @@ class Posterior:
     """
 
     def __init__(self, model: StateSpaceModel, approximation: Approximation) -> None:
-        check_pair(model, approximation)
+        joint = joint_of(model)
+        draws = FamilyDraws(transport_for(joint, approximation))
         record = Record(torch.empty(0, dtype=torch.float64), False, "not fitted by gvassm.fit")
-        self._fit = storage.Fit(model, approximation, record, storage.Subject.of(model))
-
-    @classmethod
-    def _of(cls, fit: storage.Fit) -> "Posterior":
-        posterior = cls.__new__(cls)
-        posterior._fit = fit
-        return posterior
+        self._result = Result(joint, draws, record, ModelFacts.of(joint))
 
     @property
     def model(self) -> StateSpaceModel | None:
         """None if the fit of a user's model was loaded without one."""
-        return self._fit.model
+        return None if self._result.joint is None else self._result.joint.model
 
     @property
     def approximation(self) -> Approximation:
-        return self._fit.approximation
+        return self._result.approximation
 
     @property
     def observations(self) -> Tensor:
         """The data (T, n), with NaN where they are missing."""
-        return self._fit.subject.data.values
+        return self._result.facts.data.values
 
     @property
     def times(self) -> "pd.Index":
@@ -89,7 +82,7 @@ class Posterior:
     @property
     def trace(self) -> Tensor:
         """(steps,): each step's estimate of the ELBO, NaN where the step was skipped."""
-        return self._fit.record.trace
+        return self._result.record.trace
 
     @property
     def steps(self) -> int:
@@ -103,24 +96,28 @@ class Posterior:
     @property
     def converged(self) -> bool:
         """Whether the ELBO had stopped rising, beyond its own noise."""
-        return self._fit.record.converged
+        return self._result.record.converged
 
     @property
     def stop_reason(self) -> str:
         """One of "converged", "step limit", "interrupted", "non-finite steps" and "error"."""
-        return self._fit.record.stop_reason
+        return self._result.record.stop_reason
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """A sentence for each choice that the fit made for itself, such as a slower path."""
+        return self._result.record.notes
 
     def __repr__(self) -> str:
-        layout, name = self.approximation._layout, self._fit.subject.class_name
+        layout, name = self._result.layout, self._result.facts.class_name
         size = f"{layout.times} x {layout.sites} states"
         return f"<Posterior of {name}: {size}, {self.steps:,} steps, {self.stop_reason}>"
 
-    @torch.no_grad()
     def sample(
         self, draws: int = 1000, *, names: Sequence[str] | None = None, seed: int | None = None
-    ) -> Draws:
+    ) -> dict[str, Tensor]:
         """Independent draws (draws, ...) of every unknown, or of those in `names`, on the natural scale."""
-        return gather(self._batches(draws, seed, [names] if isinstance(names, str) else names), draws)
+        return self._result.sample(draws, seed, names)
 
     def mean(self, name: str = "state") -> Tensor:
         """A quantity's mean. It is exact for the state and auxiliary variables, and otherwise from draws."""
@@ -136,13 +133,13 @@ class Posterior:
         Each entry of the parameter costs 4,500 steps. With `unconstrained`, the sd is on the scale that the
         family works on: that of the logarithm, for a variance. docs/accuracy.md has the method.
         """
-        model, q = self._needs_model("corrected_sd"), self.approximation
-        one_of("name", name, model._priors.transforms)
-        transform, place, seed = model._priors.transforms[name], q._layout.slices[name], resolve_seed(seed)
+        joint, q = self._result.joint_for("corrected_sd"), self._result.approximation
+        one_of("name", name, joint.priors.transforms)
+        transform, place, seed = joint.priors.transforms[name], q.layout.slices[name], resolve_seed(seed)
         if transform.domain.event_dim and not unconstrained:
             raise ValueError(f"the entries of {name!r} constrain one another, so pass unconstrained=True")
-        sds = [response_sd(model, q, index, seed) for index in range(place.start, place.stop)]
-        sd = q.origin.new_tensor(sds).view(q._layout.shapes[name])
+        sds = [response_sd(joint, q, index, seed) for index in range(place.start, place.stop)]
+        sd = q.origin.new_tensor(sds).view(q.layout.shapes[name])
         if unconstrained:
             return sd
         normal = torch.special.ndtri((torch.arange(1000).to(sd) + 0.5) / 1000).view(-1, *[1] * sd.ndim)
@@ -150,17 +147,13 @@ class Posterior:
 
     def elbo(self, draws: int = 100, *, seed: int | None = None) -> tuple[float, float]:
         """The evidence lower bound, with every constant, and its Monte Carlo standard error."""
-        ratios = self._log_ratios(whole_number("draws", draws, 2), seed)
+        ratios = self._result.log_ratios(whole_number("draws", draws, 2), seed)
         return float(ratios.mean()), float(ratios.std()) / math.sqrt(draws)
 
-    @torch.no_grad()
-    def predict(self, draws: int = 1000, *, seed: int | None = None) -> Draws:
+    def predict(self, draws: int = 1000, *, seed: int | None = None) -> dict[str, Tensor]:
         """In-sample predictive draws: "observation" (draws, T, n), at missing entries too."""
-        model, seed = self._needs_model("predict"), resolve_seed(seed)
-        with seeded(seed, model._data.device), unvalidated():
-            return gather(prediction.replicate(model, self._batches(draws, seed)), draws)
+        return prediction.predict(self._result, draws, resolve_seed(seed))
 
-    @torch.no_grad()
     def forecast(
         self,
         horizon: int = 1,
@@ -168,16 +161,14 @@ class Posterior:
         *,
         covariates: Mapping[str, Any] | None = None,
         seed: int | None = None,
-    ) -> Draws:
+    ) -> dict[str, Tensor]:
         """Draws of the next rows: "observation" (draws, horizon, n), and the states and others behind them.
 
         `covariates` gives the next `horizon` rows of tensors that the model holds as attributes and indexes
         by `t`, such as a `PoissonDiffusion`'s "exposure". It is not needed if they already reach that far.
         """
         horizon, seed = whole_number("horizon", horizon, 1), resolve_seed(seed)
-        model = self._needs_model("forecast")._with_covariates(covariates or {}, horizon, observed=False)
-        with seeded(seed, model._data.device), unvalidated():
-            return gather(prediction.carry_on(model, self._batches(draws, seed), horizon), draws)
+        return prediction.forecast(self._result, horizon, draws, covariates or {}, seed)
 
     def update(
         self, new_rows: Any, *, covariates: Mapping[str, Any] | None = None, **options: Any
@@ -187,10 +178,12 @@ class Posterior:
         `covariates` is as in `forecast`. `options` are those of `fit`, other than `family`.
         """
         settings = Options(**options)
-        model = update.longer_model(self._needs_model("update"), new_rows, covariates or {})
-        q = update.warm_approximation(model, self.approximation)
+        joint = with_new_rows(self._result.joint_for("update"), new_rows, covariates or {})
+        target = Target(joint, settings.compile)
+        q = continue_family(self._result.approximation, target)
         # Only a fit that had settled has old rows worth keeping still.
-        return fitted(model, q, settings, (len(model._data) - len(self.observations)) * self.converged)
+        record = optimise(target, q, settings, (len(joint.data) - len(self.observations)) * self.converged)
+        return concluded(joint, q, record, settings)
 
     def summary(self, name: str | None = None, *, draws: int = 2000, seed: int = 0) -> "pd.DataFrame":
         """The mean, sd and 5%, 50% and 95% quantiles, under the data's own labels.
@@ -200,7 +193,7 @@ class Posterior:
         """
         from gvassm._posterior.summaries import summary
 
-        return summary(self, name, draws, seed)
+        return summary(self._result, name, draws, seed)
 
     def to_arviz(
         self, draws: int = 1000, *, names: Sequence[str] | None = None, seed: int | None = None
@@ -208,80 +201,60 @@ class Posterior:
         """The draws as one chain in ArviZ's container, with the data and replicates of them."""
         from gvassm._posterior.summaries import to_arviz
 
-        return to_arviz(self, draws, names, resolve_seed(seed))
+        return to_arviz(self._result, draws, names, resolve_seed(seed))
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes one file, atomically. If `path` is a folder, the file is fit.safetensors in it."""
-        storage.save(self._fit, path)
+        storage.save(self._result, path)
 
     def to(self, device: str | torch.device) -> "Posterior":
         """A copy on another device."""
-        model = None if self.model is None else copy.deepcopy(self.model).to(device)
-        q = copy.deepcopy(self.approximation).to(device)
-        return self._of(self._fit._replace(model=model, approximation=q))
+        joint = self._result.joint and self._result.joint.copied()
+        if joint:
+            joint.model.to(device)
+        return posterior_of(self._result._replace(joint=joint, draws=self._result.draws.to(device)))
 
     def _labels(self, axis: int) -> "pd.Index":
-        import pandas as pd
+        from gvassm._posterior.summaries import labels_of
 
-        labels = self._fit.subject.data[1 + axis]
-        return pd.RangeIndex(self.observations.shape[axis]) if labels is None else labels
-
-    def _needs_model(self, action: str) -> StateSpaceModel:
-        if self.model is None:
-            raise ValueError(
-                f"{action}() needs the model, and a saved fit holds no code: use "
-                f"gvassm.load(path, model={self._fit.subject.class_name}(...))"
-            )
-        return self.model
-
-    def _batches(self, draws: int, seed: int | None, names: Sequence[str] | None = None) -> Iterator[Draws]:
-        draws = whole_number("draws", draws, 1)
-        return natural_batches(self.model, self.approximation, draws, resolve_seed(seed), names)
+        return labels_of(self._result, axis)
 
     @torch.no_grad()
     def _moment(self, name: str, order: int) -> Tensor:
-        q = self.approximation
-        if name in q._layout.panels:
-            return q.split(q.stddev if order else q.mean)[name]
-        return moments(batch[name] for batch in self._batches(_DRAWS_FOR_MOMENTS, 0, [name]))[order]
-
-    @torch.no_grad()
-    def _log_ratios(self, draws: int, seed: int | None) -> Tensor:
-        """(draws,): log p(data, unknowns) - log q(unknowns)."""
-        model, q = self._needs_model("elbo"), self.approximation
-        batches = map(q._draw, noise_batches(q, draws, resolve_seed(seed)))
-        with unvalidated():
-            return torch.cat([log_joints(model, unknowns) - log_density for unknowns, log_density in batches])
+        result = self._result
+        if name in result.layout.panels:
+            return result.draws.sd(name) if order else result.draws.mean(name)
+        return moments(batch[name] for batch in result.batches(_DRAWS_FOR_MOMENTS, 0, [name]))[order]
 
 
-def fitted(model: StateSpaceModel, q: Approximation, options: Options, new_rows: int = 0) -> Posterior:
-    """Runs the loop, and says whatever the user must know of how it ended."""
-    record = optimise(model, q, options, new_rows)
-    if point_estimates(model):
-        model = copy.deepcopy(model)  # Another fit of the caller's model must not change this posterior.
-    posterior = Posterior._of(storage.Fit(model, q, record, storage.Subject.of(model)))
-    steps, skipped = posterior.steps, posterior.skipped_steps
+def result_of(posterior: object) -> Result:
+    """The package's one way into a posterior. Raises TypeError for anything else."""
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"posterior must be a gvassm.Posterior, what gvassm.fit returns, not {type(posterior).__name__}"
+        )
+    return posterior._result  # noqa: SLF001
+
+
+def posterior_of(result: Result) -> Posterior:
+    posterior = Posterior.__new__(Posterior)
+    posterior._result = result  # noqa: SLF001
+    return posterior
+
+
+def concluded(joint: Joint, q: Transport, record: Record, options: Options) -> Posterior:
+    """The posterior of a fit that has just ended, with whatever the user must know of how it did."""
+    if joint.point_estimates:
+        joint = joint.copied()  # Another fit of the caller's model must not change this posterior.
+    posterior = posterior_of(Result(joint, FamilyDraws(q), record, ModelFacts.of(joint)))
     if record.failure:
         raise FitError(
-            f"the fit stopped at step {steps:,} with {skipped:,} non-finite steps skipped: "
-            f"{record.failure}. This error's `posterior` is the last good fit.",
+            f"the fit stopped at step {posterior.steps:,} with {posterior.skipped_steps:,} non-finite steps "
+            f"skipped: {record.failure}. This error's `posterior` is the last good fit.",
             posterior,
         ) from record.error
-    if cause := explain_invalid(model, lambda: q.sample(seed=0)):
-        warnings.warn(f"in a draw from this fit, {cause}. The fit cannot be trusted", RuntimeWarning, 3)
-    if record.stop_reason == "interrupted":
-        warnings.warn(f"interrupted after {steps:,} steps: this is the fit so far", ConvergenceWarning, 3)
-    elif not record.converged:
-        remedy = "raise max_steps" if options.steps is None else "leave `steps` out to run until it settles"
-        warnings.warn(
-            f"the ELBO had not settled at the limit of {steps:,} steps: {remedy}", ConvergenceWarning, 3
-        )
-    if skipped > _SKIPPED_SHARE_THAT_BIASES * steps:
-        warnings.warn(
-            f"{skipped:,} of {steps:,} steps were not finite and were skipped, which may bias the fit",
-            ConvergenceWarning,
-            3,
-        )
+    for complaint in complaints(joint, q, record, options):
+        warnings.warn(complaint, stacklevel=3)
     return posterior
 
 
@@ -291,4 +264,4 @@ def load(path: str | os.PathLike, model: StateSpaceModel | None = None) -> Poste
     A built-in model comes back whole. The fit of your own model samples and summarises as it is; to forecast
     or update, pass `model`, built on the same data. The posterior gets a copy with the saved point estimates.
     """
-    return Posterior._of(storage.load(path, model))
+    return posterior_of(storage.load(path, model))

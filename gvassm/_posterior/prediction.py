@@ -1,23 +1,25 @@
 """Replicated data and forecasts, from any model's three methods."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 import torch
 
-from gvassm._modeling.distributions import sample_rows
-from gvassm._modeling.inspection import blaming
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._posterior.draws import Draws
-
-FUTURE_HINT = "Anything that it indexes by `t` must reach the new rows: see the argument `covariates`"
-
-
-def _params(model: StateSpaceModel, draw: Draws) -> Draws:
-    return {name: draw[name] for name in model._priors.transforms}
+from gvassm._core.random import seeded
+from gvassm._modeling.distributions import sample_rows, unvalidated
+from gvassm._modeling.inspection import FUTURE_HINT, blaming
+from gvassm._modeling.joint import Joint
+from gvassm._modeling.priors import Params
+from gvassm._posterior.batches import gather
+from gvassm._posterior.result import Result
 
 
-def _for_each_draw(simulate: Callable[[Draws], Draws], batches: Iterable[Draws]) -> Iterator[Draws]:
+def _params(joint: Joint, draw: Params) -> Params:
+    return {name: draw[name] for name in joint.priors.transforms}
+
+
+def _for_each_draw(simulate: Callable[[Params], Params], batches: Iterable[Params]) -> Iterator[Params]:
     """Maps a function of one draw over each batch: at once if `torch.vmap` can, and otherwise in a loop."""
     mappable = True
     for batch in batches:
@@ -33,27 +35,34 @@ def _for_each_draw(simulate: Callable[[Draws], Draws], batches: Iterable[Draws])
             yield {name: x[None] for name, x in simulate(dict(zip(batch, row, strict=True))).items()}
 
 
-def replicate(model: StateSpaceModel, batches: Iterable[Draws]) -> Iterator[Draws]:
-    """Batches of new data (draws, T, n) for the observed times."""
-    t = model._row_numbers(0, len(model._data))
+@torch.no_grad()
+def predict(result: Result, draws: int, seed: int) -> Params:
+    """New data (draws, T, n) for the observed times."""
+    joint = result.joint_for("predict")
+    t = joint.row_numbers(0, len(joint.data))
 
-    def simulate(draw: Draws) -> Draws:
-        seen = draw[model._auxiliary] if model._auxiliary else model._markov_states(draw)[model._presample :]
-        distribution = model._call("observation", seen, _params(model, draw), t)
-        return {"observation": sample_rows(distribution, model._data.shape)}
+    def simulate(draw: Params) -> Params:
+        layout = joint.layout
+        seen = draw[layout.auxiliary] if layout.auxiliary else joint.markov_states(draw)[layout.presample :]
+        distribution = joint.call("observation", seen, _params(joint, draw), t)
+        return {"observation": sample_rows(distribution, joint.data.shape)}
 
-    return _for_each_draw(simulate, batches)
+    with seeded(seed, joint.data.device), unvalidated():
+        return gather(_for_each_draw(simulate, result.batches(draws, seed)), draws)
 
 
-def carry_on(model: StateSpaceModel, batches: Iterable[Draws], horizon: int) -> Iterator[Draws]:
-    """Batches of the next states and data, each (draws, horizon, ...)."""
-    start = len(model._data)
+@torch.no_grad()
+def forecast(result: Result, horizon: int, draws: int, covariates: Mapping[str, Any], seed: int) -> Params:
+    """The next states and data, each (draws, horizon, ...)."""
+    joint = result.joint_for("forecast").with_covariates(covariates, horizon, observed=False)
+    start = len(joint.data)
 
-    def simulate(draw: Draws) -> Draws:
-        params = _params(model, draw)
-        with blaming(model, "transition", FUTURE_HINT):
-            states = model._continue(model._markov_states(draw)[-1], params, start, start + horizon)
-        with blaming(model, "observation", FUTURE_HINT):
-            return model._name_path(states, params, start)
+    def simulate(draw: Params) -> Params:
+        params = _params(joint, draw)
+        with blaming(joint, "transition", FUTURE_HINT):
+            states = joint.continued(joint.markov_states(draw)[-1], params, start, start + horizon)
+        with blaming(joint, "observation", FUTURE_HINT):
+            return joint.named_path(states, params, start)
 
-    return _for_each_draw(simulate, batches)
+    with seeded(seed, joint.data.device), unvalidated():
+        return gather(_for_each_draw(simulate, result.batches(draws, seed)), draws)

@@ -4,85 +4,58 @@ import math
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gvassm._core import container
-from gvassm._family.base import Approximation
-from gvassm._family.choice import Family
-from gvassm._inference.variational.loop import Record
-from gvassm._inference.variational.objective import check_pair, log_joints
+from gvassm._family.family import Family, allocate, transport_for
+from gvassm._family.transport import Transport
+from gvassm._inference.record import Record
 from gvassm._modeling import labels as labelling
 from gvassm._modeling.data import Panel
-from gvassm._modeling.distributions import unvalidated
+from gvassm._modeling.joint import Joint
 from gvassm._modeling.layout import Layout
-from gvassm._modeling.model import StateSpaceModel
-from gvassm.models import _BUILT_IN
+from gvassm._modeling.model import StateSpaceModel, joint_of
+from gvassm._modeling.target import Target
+from gvassm._posterior.draws import FamilyDraws
+from gvassm._posterior.result import ModelFacts, Result
+from gvassm.models._registry import BUILT_IN
 
 NAME_IN_FOLDER = "fit.safetensors"
-
-
-class Subject(NamedTuple):
-    """What a posterior knows of its model even without the model's class."""
-
-    class_name: str
-    data: Panel
-    series_axes: dict[str, tuple[int, ...]]
-    state: dict[str, Tensor]  # point estimates, and the tensors that `update` may have lengthened
-    probe: float | None = (
-        None  # the log joint at the mean when it was saved, by which to know the model again
-    )
-
-    @classmethod
-    def of(cls, model: StateSpaceModel) -> "Subject":
-        tensors = {name: x for name, x in vars(model).items() if isinstance(x, Tensor)} | model.state_dict()
-        state = {
-            name: x for name, x in tensors.items() if isinstance(x, Tensor) and x.layout == torch.strided
-        }
-        return cls(
-            type(model).__name__, Panel(model._data, model._rows, model._columns), model._series_axes(), state
-        )
-
-
-class Fit(NamedTuple):
-    model: StateSpaceModel | None
-    approximation: Approximation
-    record: Record
-    subject: Subject
+_SAVED_RECORD = ("converged", "stop_reason", "seed", "failure", "notes")
 
 
 def _file(path: str | os.PathLike) -> Path:
     return Path(path) / NAME_IN_FOLDER if Path(path).is_dir() else Path(path)
 
 
-@torch.no_grad()
-def _probe(model: StateSpaceModel, q: Approximation) -> float | None:
-    with unvalidated():
-        value = float(log_joints(model, q.mean[None].to(model._data)))
+def _fingerprint(joint: Joint, q: Transport) -> float | None:
+    value = Target(joint).fingerprint(q.mean)
     return value if math.isfinite(value) else None
 
 
-def save(fit: Fit, path: str | os.PathLike) -> None:
-    model, q, record, subject = fit
-    built_in = next((name for name, cls in _BUILT_IN.items() if type(model) is cls), None)
-    own, settings = _BUILT_IN[built_in]._saved(model) if built_in else (subject.state, {})
-    probe = subject.probe if model is None else _probe(model, q)
+def save(result: Result, path: str | os.PathLike) -> None:
+    joint, draws, record, facts = result
+    q, (more, more_tensors) = result.approximation, draws.stored()
+    built_in = next((name for name, x in BUILT_IN.items() if joint and type(joint.model) is x.model), None)
+    own, settings = BUILT_IN[built_in].saved(joint.model) if joint and built_in else (facts.state, {})
+    probe = facts.fingerprint if joint is None else _fingerprint(joint, q)
     description = {
-        "model": {"class": subject.class_name, "built_in": built_in, "settings": settings, "probe": probe},
+        "model": {"class": facts.class_name, "built_in": built_in, "settings": settings, "probe": probe},
         "family": asdict(q.family),
-        "layout": q._layout.to_json(),
-        "labels": [None if index is None else labelling.encode(index) for index in subject.data[1:]],
-        "series_axes": subject.series_axes,
-        "record": {name: getattr(record, name) for name in ("converged", "stop_reason", "seed", "failure")},
+        "layout": q.layout.to_json(),
+        "labels": [None if index is None else labelling.encode(index) for index in facts.data[1:]],
+        "series_axes": facts.series_axes,
+        "record": {name: getattr(record, name) for name in _SAVED_RECORD},
     }
-    tensors = {"data": subject.data.values, "trace": record.trace}
+    tensors = {"data": facts.data.values, "trace": record.trace}
     tensors |= container.under("approximation", q.state_dict()) | container.under("model", own)
-    container.write(_file(path), "fit", description, tensors)
+    container.write(_file(path), "fit", description | more, tensors | more_tensors)
 
 
-def load(path: str | os.PathLike, model: StateSpaceModel | None) -> Fit:
+def load(path: str | os.PathLike, model: StateSpaceModel | None) -> Result:
     description, tensors = container.read(_file(path), "fit")
     try:
         fit = _rebuild(description, tensors)
@@ -93,58 +66,60 @@ def load(path: str | os.PathLike, model: StateSpaceModel | None) -> Fit:
     return fit if model is None else _with_model(fit, model)
 
 
-def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Fit:
+def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
     labels = [None if index is None else labelling.decode(index) for index in description["labels"]]
     data, own, about = (
         Panel(tensors["data"], *labels),
         container.within("model", tensors),
         description["model"],
     )
-    q = Family(**description["family"])._allocate(
-        Layout.from_json(description["layout"]), data.values, fitting=False
-    )
+    family, layout = Family(**description["family"]), Layout.from_json(description["layout"])
+    q = allocate(family, layout, data.values, fitting=False)
     q.load_state_dict(container.within("approximation", tensors))
-    model = None
+    joint = None
     if about["built_in"]:
-        model = _BUILT_IN[about["built_in"]]._restored(data, own, about["settings"])
-        model._prepare()
-        check_pair(model, q)
+        joint = joint_of(BUILT_IN[about["built_in"]].restored(data, own, about["settings"]))
+        joint.prepare()
+        transport_for(joint, q)
     axes = {name: tuple(listed) for name, listed in description["series_axes"].items()}
-    record = Record(tensors["trace"], **description["record"])
-    return Fit(model, q, record, Subject(about["class"], data, axes, {} if model else own, about["probe"]))
+    entries = description["record"] | {"notes": tuple(description["record"].get("notes", ()))}
+    facts = ModelFacts(about["class"], data, axes, {} if joint else own, about["probe"])
+    return Result(joint, FamilyDraws(q), Record(tensors["trace"], **entries), facts)
 
 
-def _with_model(fit: Fit, given: StateSpaceModel) -> Fit:
+def _with_model(fit: Result, model: StateSpaceModel) -> Result:
     """Attaches a copy of the user's model, with the saved data and point estimates."""
-    if not isinstance(given, StateSpaceModel):
-        raise TypeError(f"model must be an instance of a gvassm.StateSpaceModel, not {given!r}")
-    saved = fit.subject.data
-    ours = given._data.to(saved.values).nan_to_num(math.inf)
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(f"model must be an instance of a gvassm.StateSpaceModel, not {model!r}")
+    given = joint_of(model)
+    saved = fit.facts.data
+    ours = given.data.to(saved.values).nan_to_num(math.inf)
     if not torch.equal(ours, saved.values[: len(ours)].nan_to_num(math.inf)):
         raise ValueError(
             "model holds other data than the fit was made from: build it on those, or their first rows"
         )
     added = len(saved.values) - len(ours)
-    model = given._with_covariates({}, added, observed=False) if added else given
-    model = model._with_data(saved).to(dtype=saved.values.dtype)
-    check_pair(model, fit.approximation)
-    _restore_state(model, fit.subject.state)
-    then, now = fit.subject.probe, _probe(model, fit.approximation)
+    joint = (given.with_covariates({}, added, observed=False) if added else given).with_data(saved)
+    joint.model.to(dtype=saved.values.dtype)
+    transport_for(joint, fit.approximation)
+    _restore_state(joint, fit.facts.state)
+    then, now = fit.facts.fingerprint, _fingerprint(joint, fit.approximation)
     if then is not None and (now is None or not math.isclose(now, then, rel_tol=1e-4, abs_tol=1e-2)):
         raise ValueError(
             f"model is not the one that was fitted: its log joint at the posterior mean is {now}, "
             f"and was {then}. Its priors, code or covariates have changed"
         )
-    model._was_fitted = True
-    return fit._replace(model=model, approximation=fit.approximation.to(model._data.device))
+    joint.declare(was_fitted=True)
+    return fit._replace(joint=joint, draws=fit.draws.to(joint.data.device))
 
 
 @torch.no_grad()
-def _restore_state(model: StateSpaceModel, state: dict[str, Tensor]) -> None:
+def _restore_state(joint: Joint, state: dict[str, Tensor]) -> None:
+    model = joint.model
     parameters = dict(model.named_parameters())
     for name in parameters.keys() - state.keys():
         raise ValueError(f"model has a parameter {name!r} that the saved fit lacks")
-    current, rows = Subject.of(model).state, len(model._data)
+    current, rows = ModelFacts.of(joint).state, len(joint.data)
     for name, saved in state.items():
         now = current.get(name)
         if now is None:

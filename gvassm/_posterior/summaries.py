@@ -1,8 +1,7 @@
 """A posterior under the data's own labels: as data frames, and in ArviZ's container."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,16 @@ from torch import Tensor
 
 from gvassm._core.optional import require
 from gvassm._modeling import labels as labelling
-
-if TYPE_CHECKING:
-    from gvassm._posterior.posterior import Posterior
+from gvassm._posterior import prediction
+from gvassm._posterior.result import Result
 
 QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+
+
+def labels_of(result: Result, axis: int) -> pd.Index:
+    """The labels of the data's rows (0) or columns (1), or else their numbers."""
+    values, *labels = result.facts.data
+    return pd.RangeIndex(values.shape[axis]) if labels[axis] is None else labels[axis]
 
 
 def _with_presample(times: pd.Index) -> pd.Index:
@@ -25,21 +29,23 @@ def _with_presample(times: pd.Index) -> pd.Index:
     return pd.Index(["initial", *map(str, times)])
 
 
-def axes_of(posterior: "Posterior", name: str, shape: Sequence[int]) -> list[pd.Index]:
+def axes_of(result: Result, name: str, shape: Sequence[int]) -> list[pd.Index]:
     """The named labels along each axis of one draw of a quantity."""
-    layout = posterior.approximation._layout
-    along_series = (1,) if name == "observation" else posterior._fit.subject.series_axes.get(name, ())
+    layout = result.layout
+    along_series = (1,) if name == "observation" else result.facts.series_axes.get(name, ())
     varies_in_time = name not in {static.name for static in layout.statics}
     axes = []
     for axis, size in enumerate(shape):
         if axis == 0 and varies_in_time:
             early = size > layout.rows
             labels, title = (
-                (_with_presample(posterior.times), "state_time") if early else (posterior.times, "time")
+                (_with_presample(labels_of(result, 0)), "state_time")
+                if early
+                else (labels_of(result, 0), "time")
             )
         elif axis in along_series:
             labels, title = (
-                posterior.series,
+                labels_of(result, 1),
                 "series" + (f"_{n + 1}" if (n := along_series.index(axis)) else ""),
             )
         else:
@@ -65,35 +71,39 @@ def _entry_names(name: str, axes: list[pd.Index]) -> list[str]:
     return [f"{name}[{', '.join(map(str, labels))}]" for labels in pd.MultiIndex.from_product(axes)]
 
 
-def summary(posterior: "Posterior", name: str | None, draws: int, seed: int) -> pd.DataFrame:
-    layout = posterior.approximation._layout
+def summary(result: Result, name: str | None, draws: int, seed: int) -> pd.DataFrame:
+    layout = result.layout
     if name is None:
         names = [static.name for static in layout.statics]
         frames = [
-            pd.DataFrame(describe(x), _entry_names(key, axes_of(posterior, key, x.shape[1:])))
-            for key, x in posterior.sample(draws, names=names, seed=seed).items()
+            pd.DataFrame(describe(x), _entry_names(key, axes_of(result, key, x.shape[1:])))
+            for key, x in result.sample(draws, seed, names).items()
         ]
         table = pd.concat(frames) if frames else pd.DataFrame(columns=["mean", "sd", *QUANTILES], dtype=float)
         return table.rename_axis("parameter")
     if name in layout.panels:
         shape = layout.panels[name]
-        mean, sd = (x.flatten().cpu().numpy() for x in (posterior.mean(name), posterior.sd(name)))
-        quantiles = {title: mean + NormalDist().inv_cdf(level) * sd for title, level in QUANTILES.items()}
-        columns = {"mean": mean, "sd": sd, **quantiles}
+        quantiles = result.draws.quantiles(name, list(QUANTILES.values()))
+        figures = zip(
+            ("mean", "sd", *QUANTILES),
+            (result.draws.mean(name), result.draws.sd(name), *quantiles),
+            strict=True,
+        )
+        columns = {title: x.flatten().cpu().numpy() for title, x in figures}
     else:
-        values = posterior.sample(draws, names=[name], seed=seed)[name]
+        values = result.sample(draws, seed, [name])[name]
         shape, columns = tuple(values.shape[1:]), describe(values)
-    axes = axes_of(posterior, name, shape) or [pd.Index([name], name="parameter")]
+    axes = axes_of(result, name, shape) or [pd.Index([name], name="parameter")]
     return pd.DataFrame(columns, pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0])
 
 
-def to_arviz(posterior: "Posterior", draws: int, names: Sequence[str] | None, seed: int) -> Any:
+def to_arviz(result: Result, draws: int, names: Sequence[str] | None, seed: int) -> Any:
     arviz, xarray = require("arviz", "diagnostics"), require("xarray", "diagnostics")
 
     def dataset(arrays: dict[str, Tensor], drawn: bool) -> Any:
         variables = {}
         for name, x in arrays.items():
-            axes = axes_of(posterior, name, x.shape[drawn:])
+            axes = axes_of(result, name, x.shape[drawn:])
             if drawn:
                 axes = [pd.RangeIndex(1, name="chain"), pd.RangeIndex(len(x), name="draw"), *axes]
             coordinates = [(axis.name, _storable(axis)) for axis in axes]
@@ -101,11 +111,11 @@ def to_arviz(posterior: "Posterior", draws: int, names: Sequence[str] | None, se
         return xarray.Dataset(variables, attrs={"inference_library": "gvassm"})
 
     groups = {
-        "posterior": dataset(posterior.sample(draws, names=names, seed=seed), True),
-        "observed_data": dataset({"observation": posterior.observations}, False),
+        "posterior": dataset(result.sample(draws, seed, names), True),
+        "observed_data": dataset({"observation": result.facts.data.values}, False),
     }
-    if posterior.model is not None and names is None and posterior.model._defines("observation"):
-        groups["posterior_predictive"] = dataset(posterior.predict(draws, seed=seed), True)
+    if result.joint is not None and names is None and result.joint.defines("observation"):
+        groups["posterior_predictive"] = dataset(prediction.predict(result, draws, seed), True)
     # ArviZ 1 replaced its own container with xarray's.
     return (
         arviz.InferenceData(**groups)

@@ -11,61 +11,62 @@ from gvassm._modeling.data import as_tensor
 from gvassm._modeling.distributions import unvalidated
 from gvassm._modeling.explanation import explain_invalid, explain_non_finite
 from gvassm._modeling.inspection import blaming, check_initial, check_model
+from gvassm._modeling.joint import Joint
 from gvassm._modeling.layout import Layout
-from gvassm._modeling.model import StateSpaceModel
 from gvassm._modeling.priors import Bulk
+from gvassm._modeling.target import Target
+from gvassm._start import tuning
 from gvassm._start.search import Search, Start, signs
 
-_RIDGE_STEPS = 150
 
-
-def first_guess(model: StateSpaceModel) -> tuple[Start, set[str]]:
+def first_guess(joint: Joint) -> tuple[Start, set[str]]:
     """The priors' medians, overlaid with what `model.start()` names. Checks the model there."""
-    model._prepare()
-    layout, priors = model._layout, model._priors
-    mean, spread = model._data.new_zeros(layout.size), model._data.new_ones(layout.size)
+    joint.prepare()
+    layout, priors = joint.layout, joint.priors
+    mean, spread = joint.data.new_zeros(layout.size), joint.data.new_ones(layout.size)
     means, spreads = layout.split(mean), layout.split(spread)
-    with blaming(model, "start"):
-        given = model.start()
+    with blaming(joint, "start"):
+        given = joint.model.start()
     for name in given.keys() - means.keys():
-        raise ValueError(f"{type(model).__name__}.start() names {name!r}, which is not one of {list(means)}")
+        raise ValueError(f"{joint.name}.start() names {name!r}, which is not one of {list(means)}")
     for name, bulk in priors.bulk.items():
         means[name].copy_(bulk.median)
         spreads[name].copy_(bulk.spread)
     for name, value in given.items():
-        with blaming(model, "start", f"See its entry {name!r}"):
+        with blaming(joint, "start", f"See its entry {name!r}"):
             natural = as_tensor(value, name).to(mean)
             means[name].copy_(priors.transforms.get(name, identity_transform).inv(natural))
-    if not model._defines("log_joint"):
+    if not joint.defines("log_joint"):
         with unvalidated():
-            bulk = Bulk.of(check_initial(model, priors.constrain(means)), identity_transform, mean)
+            bulk = Bulk.of(check_initial(joint, priors.constrain(means)), identity_transform, mean)
         for name in layout.panels:
             spreads[name].copy_(bulk.spread)
             if name not in given:
                 means[name].copy_(means["state"][-layout.rows :] if name != "state" else bulk.median)
-    scale = 0.01 * spread
-    scale[layout.static_start :].clamp_(max=0.01 * (1 + mean[layout.static_start :].abs()))
-    check_model(model, mean + scale * signs(mean, 0))
+    scale = tuning.FIRST_SCALE * spread
+    scale[layout.static_start :].clamp_(max=tuning.FIRST_SCALE * (1 + mean[layout.static_start :].abs()))
+    check_model(joint, mean + scale * signs(mean, 0))
     return Start(mean, scale, spread), set(given)
 
 
 @torch.no_grad()
-def find_start(model: StateSpaceModel) -> Start:
+def find_start(target: Target) -> Start:
     """Checks the model, and searches from its first guess."""
+    joint = target.joint
     return_freed_memory()  # Building the model, checking it and the search each leave some behind.
-    start, given = first_guess(model)
+    start, given = first_guess(joint)
     return_freed_memory()
-    layout = model._layout
+    layout = joint.layout
     with unvalidated():
-        search = Search(model, start)
-        _find_finite(model, search)
+        search = Search(target, start)
+        _find_finite(joint, search)
         if not layout.statics:
             search.repeat(lambda: search.climb(slice(None), None))
         elif "state" in given:
             search.repeat(lambda: search.climb(slice(search.states, None), search.noise()))
         else:
             _search_everything(search, layout)
-    if cause := explain_invalid(model, lambda: start.mean + search.noise()):
+    if cause := explain_invalid(joint, lambda: start.mean + search.noise()):
         raise ValueError(f"{cause}. The state ranges over all real numbers, so transform it first")
     return start
 
@@ -83,13 +84,13 @@ def _search_everything(search: Search, layout: Layout) -> None:
     if not coefficients[search.states :].any():
         return
     first, first_bound = (search.mean.clone(), search.scale.clone()), search.bound()
-    torch._foreach_copy_([search.mean, search.scale], list(guess))
+    search.return_to(*guess)
     search.repeat(lambda: search.climb(slice(search.states, None), search.noise(), mask=coefficients))
     _fit_states_then_all(search, layout)
     if search.bound() < first_bound:
-        torch._foreach_copy_([search.mean, search.scale], list(first))
+        search.return_to(*first)
     # L-BFGS follows a ridge far faster than noisy steps do. The scales are held: mean field would bias them.
-    search.climb(slice(None), search.noise(), mask=coefficients, steps=_RIDGE_STEPS)
+    search.climb(slice(None), search.noise(), mask=coefficients, steps=tuning.RIDGE_STEPS)
     search.repeat(lambda: search.climb(slice(None), search.noise(), resize=True))
 
 
@@ -104,7 +105,7 @@ def _fit_states_then_all(search: Search, layout: Layout) -> None:
     search.repeat(lambda: search.climb(slice(None), search.noise(), resize=True))
 
 
-def _find_finite(model: StateSpaceModel, search: Search) -> None:
+def _find_finite(joint: Joint, search: Search) -> None:
     """Moves off a first guess at which the log joint or its gradient is not finite."""
     guess, jitter = search.mean.clone(), search.noise()
     at_zero = torch.cat([torch.zeros_like(guess[: search.states]), guess[search.states :]])
@@ -113,16 +114,16 @@ def _find_finite(model: StateSpaceModel, search: Search) -> None:
             search.mean.copy_(search.point)
             return
     raise ValueError(
-        f"{type(model).__name__} has no finite log joint to start from: {explain_non_finite(model, guess)}. "
+        f"{joint.name} has no finite log joint to start from: {explain_non_finite(joint, guess)}. "
         "Mend that term, or give starting values in start()"
     )
 
 
 @torch.no_grad()
-def continue_start(model: StateSpaceModel, mean: dict[str, Tensor], sd: dict[str, Tensor]) -> Start:
+def continue_start(target: Target, mean: dict[str, Tensor], sd: dict[str, Tensor]) -> Start:
     """A start from the fit of a shorter series. Only its new rows are searched for."""
-    guess, given = first_guess(model)
-    layout = model._layout
+    guess, given = first_guess(target.joint)
+    layout = target.layout
     new = torch.zeros_like(guess.mean)
     means, scales, is_new = (layout.split(x) for x in (guess.mean, guess.scale, new))
     for name, known in mean.items():
@@ -134,5 +135,5 @@ def continue_start(model: StateSpaceModel, mean: dict[str, Tensor], sd: dict[str
                 means[name].copy_(known[-1])
         means[name][old], scales[name][old] = known, sd[name]
     with unvalidated():
-        Search(model, guess).climb(slice(layout.static_start), None, mask=new, steps=_RIDGE_STEPS)
+        Search(target, guess).climb(slice(layout.static_start), None, mask=new, steps=tuning.RIDGE_STEPS)
     return guess

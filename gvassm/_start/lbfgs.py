@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_MEMORY = 4
-_MOST_BACKTRACKS = 30
+from gvassm._start import tuning
 
 
 def _direction(slope: Tensor, history: deque[tuple[Tensor, Tensor, float]]) -> Tensor:
@@ -32,13 +31,13 @@ def maximise(
     first = value
     if not math.isfinite(first):
         return x, 0.0
-    history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
+    history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=tuning.LBFGS_MEMORY)
     for _ in range(steps):
         step = _direction(slope, history)
         promise = float(step.dot(slope))
         if not 1e-3 < promise < math.inf:
             break
-        for _ in range(_MOST_BACKTRACKS):
+        for _ in range(tuning.MOST_BACKTRACKS):
             new_value, new_slope = objective(x + step)
             if math.isfinite(new_value) and new_value >= value + 0.1 * promise:
                 break

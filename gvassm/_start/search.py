@@ -13,13 +13,9 @@ import torch
 from torch import Tensor
 
 from gvassm._core.random import noise_source
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._modeling.target import bind_gradient
+from gvassm._modeling.target import Target
+from gvassm._start import tuning
 from gvassm._start.lbfgs import maximise
-
-_MOST_ROUNDS = 20
-_PROBES = 3
-_NATS_AN_UNKNOWN = 0.02  # a round that gains less ends a search
 
 
 class Start(NamedTuple):
@@ -38,16 +34,20 @@ def signs(like: Tensor, stream: int, out: Tensor | None = None) -> Tensor:
 class Search:
     """Improves the mean and scale of a `Start` in place."""
 
-    def __init__(self, model: StateSpaceModel, start: Start) -> None:
+    def __init__(self, target: Target, start: Start) -> None:
         self.mean, self.scale, self.spread = start
-        self.states = model._layout.static_start  # how many unknowns vary in time
+        self.states = target.layout.static_start  # how many unknowns vary in time
         # Made once, since new vectors in every round would leave the heap full of holes.
         self.point, self._gradient, self._noise, *self._scratch = (
             torch.empty_like(self.mean) for _ in range(5)
         )
         self._value = self.mean.new_zeros(())
-        self._evaluate = bind_gradient(model, self.point, self._gradient, self._value)
+        self._evaluate = target.bind(self.point, self._gradient, self._value)
         self._streams = 0
+
+    def return_to(self, mean: Tensor, scale: Tensor) -> None:
+        self.mean.copy_(mean)
+        self.scale.copy_(scale)
 
     def noise(self) -> Tensor:
         """A new perturbation of one scale in every unknown. It overwrites the last."""
@@ -69,23 +69,23 @@ class Search:
     def equilibrate(self) -> None:
         """Rescales until a perturbation moves each scaled entry of the gradient by about 1."""
         response, change = self._scratch
-        for _ in range(12):
+        for _ in range(tuning.MOST_RESCALINGS):
             response.zero_()
             finite = True
-            for _ in range(_PROBES):
+            for _ in range(tuning.PROBES):
                 offset = self.noise()
                 above = self.at(self.mean, offset, 1)
                 change.copy_(self._gradient)
                 finite &= math.isfinite(above + self.at(self.mean, offset, -1))
                 change.sub_(self._gradient).mul_(self.scale)
-                response.addcmul_(change, change, value=1 / (4 * _PROBES))
+                response.addcmul_(change, change, value=1 / (4 * tuning.PROBES))
             if not finite:
                 self.scale.mul_(0.1)
                 continue
             before = change.copy_(self.scale)
-            self.scale.mul_(response.rsqrt_().sqrt_().clamp_(0.03, 10))
+            self.scale.mul_(response.rsqrt_().sqrt_().clamp_(*tuning.RESCALING_LIMITS))
             self.scale[self.states :].clamp_(max=self.spread[self.states :])
-            if before.div_(self.scale).log_().square_().mean() < 0.1:
+            if before.div_(self.scale).log_().square_().mean() < tuning.SETTLED_RESCALING:
                 return
 
     def climb(
@@ -95,7 +95,7 @@ class Search:
         *,
         mask: Tensor | None = None,
         resize: bool = False,
-        steps: int = 20,
+        steps: int = tuning.CLIMB_STEPS,
     ) -> float:
         """Moves the unknowns in `moving`, where `mask` (size,) is 1, uphill under `noise`. Returns the gain.
 
@@ -131,7 +131,7 @@ class Search:
 
     def repeat(self, climb: Callable[[], float]) -> None:
         """Alternates the two moves until a round gains little."""
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(tuning.MOST_ROUNDS):
             self.equilibrate()
-            if climb() < 1 + _NATS_AN_UNKNOWN * len(self.mean):
+            if climb() < 1 + tuning.NATS_AN_UNKNOWN * len(self.mean):
                 return

@@ -10,8 +10,9 @@ import numpy as np
 
 from gvassm._core.checks import whole_number
 from gvassm._core.optional import require
-from gvassm._family.choice import Family
-from gvassm._modeling.model import StateSpaceModel
+from gvassm._family.family import Family
+from gvassm._modeling.joint import Joint
+from gvassm._modeling.model import StateSpaceModel, joint_of
 from gvassm._posterior.fit import fit
 from gvassm._posterior.posterior import Posterior
 from gvassm.diagnostics import _past
@@ -65,21 +66,23 @@ def backtest(
     """
     import pandas as pd
 
-    jobs = Jobs(model, family, options)
+    joint = joint_of(model)
+    jobs = Jobs(joint, family, options)
     require("scoringrules", "diagnostics")
     data = model.observations.double().cpu().numpy()
     horizon, run = whole_number("horizon", horizon, 1), whole_number("refit_every", refit_every, 1)
     whole_number("forecast_draws", forecast_draws, 2)
     cuts, intervals = _checked_origins(origins, horizon, len(data)), _named_levels(levels)
     if rebuild is None:
-        _refuse_trained(model)
+        _refuse_trained(joint)
     elif isinstance(rebuild, StateSpaceModel) or not callable(rebuild):
         raise TypeError(f"rebuild must be a function from data to a model, not {type(rebuild).__name__}")
-    times = pd.RangeIndex(len(data)) if model._rows is None else model._rows.to_flat_index()
-    series = pd.RangeIndex(data.shape[1]) if model._columns is None else model._columns.to_flat_index()
+    _, rows, columns = joint.panel
+    times = pd.RangeIndex(len(data)) if rows is None else rows.to_flat_index()
+    series = pd.RangeIndex(data.shape[1]) if columns is None else columns.to_flat_index()
 
     def roll(origins: Sequence[int]) -> Iterator[pd.DataFrame]:
-        for origin, posterior in zip(origins, _fits(model, family, origins, rebuild, jobs), strict=True):
+        for origin, posterior in zip(origins, _fits(joint, family, origins, rebuild, jobs), strict=True):
             actual = data[origin : origin + horizon]
             ahead = np.arange(len(actual))
             drawn = posterior.forecast(
@@ -102,7 +105,7 @@ def backtest(
 
 
 def _fits(
-    model: StateSpaceModel,
+    joint: Joint,
     family: Family | None,
     origins: Sequence[int],
     rebuild: _past.Builder | None,
@@ -110,16 +113,16 @@ def _fits(
 ) -> Iterator[Posterior]:
     first = origins[0]
     if rebuild is None:
-        past = _past.cut(model, first)
+        past = _past.cut(joint, first)
     else:
-        past = _past.rebuilt(model, first, rebuild, seed_for(jobs.seed, first, _BUILD))
-    call, copies = partial(fit, past, family), _past.copies_of_data(model)
+        past = _past.rebuilt(joint, first, rebuild, seed_for(jobs.seed, first, _BUILD))
+    call, copies = partial(fit, past, family), _past.copies_of_data(joint)
     for origin, following in zip(origins, [*origins[1:], None], strict=True):
         posterior = jobs.fit(call, seed_for(jobs.seed, origin, _FIT), f"at origin {origin}")
         yield posterior
         if following is not None:
             new = {name: x[origin:following] for name, x in copies.items()}
-            call = partial(posterior.update, _past.rows_of(model, origin, following), covariates=new)
+            call = partial(posterior.update, _past.rows_of(joint, origin, following), covariates=new)
 
 
 def _scores(
@@ -169,9 +172,9 @@ def _named_levels(levels: Any) -> dict[str, float]:
     return {f"{100 * level:g}": level for level in levels}
 
 
-def _refuse_trained(model: StateSpaceModel) -> None:
-    if model._was_fitted and any(x.requires_grad for x in model.parameters()):
+def _refuse_trained(joint: Joint) -> None:
+    if joint.declaration.was_fitted and joint.point_estimates:
         raise ValueError(
-            f"this {type(model).__name__} has been fitted, so its point estimates have seen the rows "
+            f"this {joint.name} has been fitted, so its point estimates have seen the rows "
             "that are to be forecast: pass a newly built model, or `rebuild`"
         )

@@ -11,11 +11,12 @@ import numpy as np
 
 from gvassm._core.checks import whole_number
 from gvassm._core.optional import require
-from gvassm._family.choice import Family
-from gvassm._modeling.model import StateSpaceModel
+from gvassm._family.family import Family
+from gvassm._modeling.layout import Layout
+from gvassm._modeling.model import StateSpaceModel, joint_of
 from gvassm._posterior.fit import fit
-from gvassm._posterior.posterior import Posterior
-from gvassm.diagnostics._jobs import Jobs, check_posterior, seed_for
+from gvassm._posterior.posterior import Posterior, result_of
+from gvassm.diagnostics._jobs import Jobs, seed_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,8 +47,9 @@ def compare_factors(
     """
     import pandas as pd
 
-    jobs = Jobs(model, family, options)
-    families = _families(model, family or Family(), factors)
+    joint = joint_of(model)
+    jobs = Jobs(joint, family, options)
+    families = _families(joint.layout, family or Family(), factors)
     whole_number("elbo_draws", elbo_draws, 2)
 
     def measure(family: Family) -> Iterator[dict[str, Any]]:
@@ -68,11 +70,11 @@ def compare_factors(
     return table
 
 
-def _families(model: StateSpaceModel, family: Family, factors: Iterable[int] | None) -> list[Family]:
+def _families(layout: Layout, family: Family, factors: Iterable[int] | None) -> list[Family]:
     if family.structure in ("full_cholesky", "sparse_precision"):
         raise ValueError(f"the family {family.structure!r} has no factors to vary")
     flat = family.structure == "factor_covariance"
-    fewest, most = int(flat or family.mean == "LD-SM"), model._layout.size if flat else model._layout.sites
+    fewest, most = int(flat or family.mean == "LD-SM"), layout.size if flat else layout.sites
     if factors is None:
         factors = [count for count in _USUAL_FACTORS if fewest <= count <= most]
     if not isinstance(factors, Iterable):
@@ -97,9 +99,10 @@ def pareto_k(posterior: Posterior, draws: int = 4000, *, seed: int | None = None
     """
     import pandas as pd
 
-    check_posterior(posterior, "pareto_k")
+    result = result_of(posterior)
+    joint = result.joint_for("pareto_k")
     arviz = require("arviz", "diagnostics")
-    ratios = posterior._log_ratios(whole_number("draws", draws, 100), seed).double().cpu().numpy()
+    ratios = result.log_ratios(whole_number("draws", draws, 100), seed).double().cpu().numpy()
     if failed := int((~np.isfinite(ratios)).sum()):
         raise ValueError(f"the model's log joint is not finite at {failed:,} of {draws:,} draws")
     log_weights, k_hat = _smoothed(arviz, ratios)
@@ -109,9 +112,9 @@ def pareto_k(posterior: Posterior, draws: int = 4000, *, seed: int | None = None
         "threshold": min(1 - 1 / math.log10(draws), 0.7),
         "effective_draws": weights.sum() ** 2 / np.square(weights).sum(),
         "log_ratio_sd": ratios.std(ddof=1),
-        "unknowns": posterior.approximation._layout.size,
+        "unknowns": result.layout.size,
     }
-    return pd.DataFrame(row, index=[type(posterior.model).__name__])
+    return pd.DataFrame(row, index=[joint.name])
 
 
 def _smoothed(arviz: Any, log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

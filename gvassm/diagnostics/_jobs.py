@@ -9,11 +9,12 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from gvassm._core.random import resolve_seed
-from gvassm._family.choice import Family
+from gvassm._family.family import Family
 from gvassm._inference.ranks import Ranks, alone
+from gvassm._inference.record import ConvergenceWarning
 from gvassm._inference.variational.options import Options
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._posterior.posterior import ConvergenceWarning, FitError, Posterior
+from gvassm._modeling.joint import Joint
+from gvassm._posterior.posterior import FitError, Posterior
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -24,24 +25,16 @@ def seed_for(seed: int, *numbers: int) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=numbers).generate_state(1, np.uint64)[0] >> 1)
 
 
-def check_posterior(posterior: Any, action: str) -> None:
-    if not isinstance(posterior, Posterior):
-        raise TypeError(f"posterior must be what gvassm.fit returns, not {type(posterior).__name__}")
-    posterior._needs_model(action)
-
-
 class Jobs:
     """Runs the fits of one diagnostic. Every rank must make one, and call `run`."""
 
-    def __init__(self, model: StateSpaceModel, family: Family | None, options: dict[str, Any]) -> None:
-        if not isinstance(model, StateSpaceModel):
-            raise TypeError(f"model must be a gvassm.StateSpaceModel, not {type(model).__name__}")
+    def __init__(self, joint: Joint, family: Family | None, options: dict[str, Any]) -> None:
         if not isinstance(family, Family | None):
             raise TypeError(f"family must be a gvassm.Family, not {type(family).__name__}")
         settings = Options(**options)
         if settings.checkpoint is not None:
             raise ValueError("checkpoint keeps a single fit, and this makes several: leave it out")
-        self._ranks = Ranks.current(model.observations.device)
+        self._ranks = Ranks.current(joint.data.device)
         self._options, self._progress = options, settings.progress
         self.seed: int = self._ranks.from_first(resolve_seed(settings.seed))
 

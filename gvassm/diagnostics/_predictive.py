@@ -8,8 +8,8 @@ import numpy as np
 
 from gvassm._core.checks import whole_number
 from gvassm._core.random import resolve_seed
-from gvassm._posterior.posterior import Posterior
-from gvassm.diagnostics._jobs import check_posterior, seed_for
+from gvassm._posterior.posterior import Posterior, result_of
+from gvassm.diagnostics._jobs import seed_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +61,7 @@ def predictive_check(
     """
     import pandas as pd
 
-    check_posterior(posterior, "predictive_check")
+    result_of(posterior).joint_for("predictive_check")
     whole_number("draws", draws, 2)
     data = posterior.observations.double().cpu().numpy()
     statistics = _usual_statistics(data) if statistics is None else statistics

@@ -1,4 +1,4 @@
-"""Broadcasts a kernel's inputs, allocates its outputs, and runs it or its twin. No autograd here."""
+"""Broadcasts a kernel's inputs, allocates its outputs, and runs it or its reference. No autograd here."""
 
 import math
 from collections.abc import Sequence

@@ -65,8 +65,8 @@ def inverse_blocks(diag: Tensor, sub: Tensor) -> tuple[Tensor, ...]:
     return result, _stack(belows[::-1], sub), _failure(_diagonal(result) + _diagonal(diag), True)
 
 
-def _pull_back(twin: Callable, point: tuple[Tensor, Tensor], cotangents: tuple[Tensor, Tensor]) -> tuple:
-    return torch.func.vjp(lambda diag, sub: twin(diag, sub)[:2], *point)[1](cotangents)
+def _pull_back(reference: Callable, point: tuple[Tensor, Tensor], cotangents: tuple[Tensor, Tensor]) -> tuple:
+    return torch.func.vjp(lambda diag, sub: reference(diag, sub)[:2], *point)[1](cotangents)
 
 
 def precision_blocks(diag: Tensor, sub: Tensor) -> tuple[Tensor, Tensor]:

@@ -62,7 +62,7 @@ def compressed_rows(edges: Tensor, sites: int) -> tuple[Tensor, Tensor]:
     """Where each site's neighbours start (p + 1,), and the neighbours (2 E,)."""
     source, target = torch.cat([edges, edges.flip(1)]).unbind(1)
     source, order = source.sort(stable=True)
-    return torch.searchsorted(source, torch.arange(sites + 1)), target[order]
+    return torch.searchsorted(source, torch.arange(sites + 1, device=edges.device)), target[order]
 
 
 def _hop_correlation(edges: np.ndarray, sites: int, decay: float) -> Any:

@@ -1,7 +1,6 @@
 """The figures behind the plots and the tables, found once and within a budget of memory."""
 
 from functools import cached_property
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 
 from gvassm._core.memory import require_memory
-from gvassm._posterior.posterior import Posterior
-from gvassm.models import PoissonDiffusion, WishartVolatility
+from gvassm._modeling.description import Description
+from gvassm._posterior.posterior import Posterior, result_of
+from gvassm._posterior.result import Result
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _NUMBERS_HELD = 2**25
@@ -50,27 +50,15 @@ def forecast_draws(unknowns: int) -> int:
 class Digest(Posterior):
     """A posterior that remembers what it has worked out, so that many plots can share the work."""
 
+    def __init__(self, result: Result) -> None:
+        self._result = self.result = result
+        self.layout = result.layout
+        self.description = Description() if result.joint is None else result.joint.describe()
+        self.intensity, self.has_covariance = self.description.intensity, self.description.has_covariance
+
     @classmethod
     def of(cls, posterior: Posterior) -> "Digest":
-        if not isinstance(posterior, Posterior):
-            raise TypeError(f"posterior must be a gvassm.Posterior, not {type(posterior).__name__}")
-        if isinstance(posterior, cls):
-            return posterior
-        digest = cls.__new__(cls)
-        vars(digest).update(vars(posterior))
-        return digest
-
-    @property
-    def diffusion(self) -> PoissonDiffusion | None:
-        """The model, if its counts are Poisson with the rate exposure * exp(log_intensity)."""
-        model = self.model
-        if isinstance(model, PoissonDiffusion) and not model._defines("observation", PoissonDiffusion):
-            return model
-        return None
-
-    @property
-    def has_covariance(self) -> bool:
-        return isinstance(self.model, WishartVolatility)
+        return posterior if isinstance(posterior, cls) else cls(result_of(posterior))
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -86,19 +74,24 @@ class Digest(Posterior):
         return {}
 
     def exact(self, name: str) -> Band:
-        """The Gaussian marginals of the state or the auxiliary variables."""
-        panels = self.approximation._layout.panels
+        """The marginals of the state or the auxiliary variables."""
+        panels = self.layout.panels
         if name not in panels:
             raise ValueError(f"name must be one of {', '.join(map(repr, panels))}, not {name!r}")
         if name not in self._exact:
-            mean, sd = self.mean(name).cpu().numpy(), self.sd(name).cpu().numpy()
-            quantiles = np.stack([mean + NormalDist().inv_cdf(level) * sd for level in LEVELS])
-            self._exact[name] = Band(mean, sd, quantiles)
+            draws = self.result.draws
+            figures = draws.mean(name), draws.sd(name), draws.quantiles(name, LEVELS)
+            self._exact[name] = Band(*(x.cpu().numpy() for x in figures))
         return self._exact[name]
 
     @property
+    def log_intensity(self) -> Band:
+        assert self.intensity is not None
+        return self.exact(self.intensity.panel)
+
+    @property
     def replicate_draws(self) -> int:
-        return _MOST_DRAWS if self.diffusion else affordable_draws(self.observed.size)
+        return _MOST_DRAWS if self.intensity else affordable_draws(self.observed.size)
 
     @cached_property
     def _replicates(self) -> Band:
@@ -107,25 +100,25 @@ class Digest(Posterior):
     @cached_property
     def exposure(self) -> np.ndarray:
         """(T, p), NaN where there was none."""
-        assert self.diffusion is not None
-        exposure = self.diffusion.exposure[: len(self.observed)].cpu().numpy()
+        assert self.intensity is not None
+        exposure = self.intensity.exposure.cpu().numpy()
         return np.where(exposure > 0, exposure, np.nan)
 
     @cached_property
     def expected(self) -> np.ndarray:
         """(T, n): a diffusion model's median rate, or else the mean of data replicated from the posterior."""
-        if self.diffusion is None:
+        if self.intensity is None:
             return self._replicates.mean
         # In a long run of zeros the log intensity is so loose that the mean rate is all far tail.
         with np.errstate(over="ignore"):
-            return self.exposure * np.exp(self.exact("log_intensity").mean)
+            return self.exposure * np.exp(self.log_intensity.mean)
 
     def replicated(self, column: int) -> Band:
         """(T,): one series as the posterior would replicate it."""
-        if self.diffusion is None:
+        if self.intensity is None:
             return self._replicates.column(column)
         # A band needs only each time's own marginal, which spares drawing the whole panel.
-        mean, sd, _ = self.exact("log_intensity").column(column)
+        mean, sd, _ = self.log_intensity.column(column)
         random, exposure = np.random.default_rng(0), self.exposure[:, column]
         log_rates = random.normal(mean, sd, (self.replicate_draws, len(mean))) + np.log(exposure)
         counts = random.poisson(np.exp(np.nan_to_num(log_rates).clip(max=40)))
@@ -150,7 +143,7 @@ class Digest(Posterior):
         require_memory(4 * int(np.prod(shape)), "summarising the correlations", torch.device("cpu"))
         held = np.empty(shape, np.float32)
         with torch.no_grad():
-            for batch in self._batches(draws, 0, ["covariance"]):
+            for batch in self.result.batches(draws, 0, ["covariance"]):
                 covariance = batch["covariance"].cpu().numpy()
                 sd = np.sqrt(np.einsum("...ii->...i", covariance))
                 correlation = covariance[..., one, other] / (sd[..., one] * sd[..., other])

@@ -33,7 +33,7 @@ def add_colour_bar(shown: ScalarMappable, beside: Any, label: str) -> None:
 
 def _intensity(digest: Digest) -> tuple[np.ndarray, LogNorm]:
     """(T, p) medians, and one colour scale for all times."""
-    values = np.exp(digest.exact("log_intensity").mean.clip(-300, 300))
+    values = np.exp(digest.log_intensity.mean.clip(-300, 300))
     # Rates that would almost never give a count all look alike to the data, and need no colours of their own.
     unseen = min(0.05 / np.nanmedian(digest.exposure), values.max() / 100)
     low = max(np.quantile(values, 0.02), unseen)
@@ -48,7 +48,7 @@ def heat_map(posterior: Posterior, name: str | None = None, *, ax: Axes | None =
     """
     digest = Digest.of(posterior)
     times, rows, norm, colours = digest.times, digest.series, Normalize(), "viridis"
-    if name is None and digest.diffusion is not None:
+    if name is None and digest.intensity is not None:
         (values, norm), colours, label = _intensity(digest), _INTENSITY_COLOURS, "intensity"
     elif name is None and digest.has_covariance:
         values, norm, label = digest.volatilities.quantiles[2], LogNorm(), "volatility"
@@ -56,7 +56,7 @@ def heat_map(posterior: Posterior, name: str | None = None, *, ax: Axes | None =
     else:
         label = name or "state"
         values = digest.exact(label).mean
-        times, rows = axes_of(digest, label, values.shape)
+        times, rows = axes_of(digest.result, label, values.shape)
     ax = axes(ax)
     x = time_axis(ax, times.rename(digest.times.name))
     step = (x[-1] - x[0]) / (len(x) - 1) if len(x) > 1 else 1.0
@@ -122,12 +122,12 @@ def intensity_map(
     latitude, and the map keeps distances in proportion.
     """
     digest = Digest.of(posterior)
-    if digest.diffusion is None:
+    if digest.intensity is None:
         raise ValueError("intensity_map needs the fit of a PoissonDiffusion model: heat_map draws any state")
-    if coordinates is None and (coordinates := digest.diffusion.coordinates) is None:
+    if coordinates is None and (coordinates := digest.intensity.coordinates) is None:
         raise ValueError("the model has no coordinates: pass coordinates=, or use heat_map")
     if is_labelled(coordinates) and coordinates.index.dtype.kind != "i":
-        coordinates = align_columns(coordinates.T, digest.diffusion._columns, "coordinates").T
+        coordinates = align_columns(coordinates.T, digest.result.facts.data.columns, "coordinates").T
     points = as_tensor(coordinates, "coordinates").cpu()
     if points.shape != (len(digest.series), 2) or not torch.isfinite(points).all():
         raise ValueError(

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from gvassm._posterior.posterior import Posterior
+from gvassm._posterior.posterior import Posterior, result_of
 from gvassm._posterior.summaries import axes_of
 from gvassm.plots._axes import BLUE, GREY, INK, axes, name_ticks, plain, spell
 from gvassm.plots._digest import Band, Digest
@@ -43,7 +43,7 @@ def parameters(posterior: Posterior, name: str | None = None, *, ax: Axes | None
     With no `name`, there is a row for each scalar parameter. A named scalar gets a histogram, and any other
     named parameter a row for each entry, sorted if there are over 40.
     """
-    statics = {static.name: static for static in Digest.of(posterior).approximation._layout.statics}
+    statics = {static.name: static for static in Digest.of(posterior).layout.statics}
     names = [key for key in statics if np.prod(statics[key].shape) == 1] if name is None else [name]
     if not names or not set(names) <= statics.keys():
         problem = "there is no scalar parameter" if name is None else f"there is no static parameter {name!r}"
@@ -58,7 +58,7 @@ def parameters(posterior: Posterior, name: str | None = None, *, ax: Axes | None
     elif values.shape[1] == 1:
         _histogram(ax, values[:, 0])
     else:
-        entries = pd.MultiIndex.from_product(axes_of(posterior, name, statics[name].shape))
+        entries = pd.MultiIndex.from_product(axes_of(result_of(posterior), name, statics[name].shape))
         _intervals(ax, values, [", ".join(map(spell, entry)) for entry in entries])
     if name is not None:
         ax.set_title(plain(name))

@@ -87,7 +87,7 @@ def forecast(
     digest = Digest.of(posterior)
     column = position(digest.series, series, "series")
     if not isinstance(horizon, Mapping):
-        horizon = digest.forecast(horizon, forecast_draws(digest.approximation._layout.size), seed=0)
+        horizon = digest.forecast(horizon, forecast_draws(digest.layout.size), seed=0)
     draws = horizon["observation"]
     if draws.ndim != 3 or draws.shape[2] != len(digest.series):
         raise ValueError(
@@ -120,7 +120,7 @@ def state(posterior: Posterior, entry: Any = 0, name: str = "state", *, ax: Axes
     """One entry of the state, or of the auxiliary variables `name`, with exact 50% and 90% bands."""
     digest = Digest.of(posterior)
     band = digest.exact(name)
-    times, entries = axes_of(digest, name, band.mean.shape)
+    times, entries = axes_of(digest.result, name, band.mean.shape)
     column, ax = position(entries, entry, "entry"), axes(ax)
     _fan(ax, time_axis(ax, times.rename(digest.times.name)), band.column(column), BLUE)
     ax.set(title=plain(entries[column]), ylabel=plain(name))

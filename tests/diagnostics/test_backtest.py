@@ -142,7 +142,7 @@ def test_a_given_initial_covariance_and_unit_stand():
     returns, given = walk(), {"initial_covariance": 2.0, "unit": 0.5}
     for options in (given, {"unit": "sd"}):
         past, direct = (
-            cut(WishartVolatility(returns, **options), 8),
+            cut(joint_of(WishartVolatility(returns, **options)), 8),
             WishartVolatility(returns[:8], **options),
         )
         torch.testing.assert_close(dict(past.named_buffers()), dict(direct.named_buffers()))

@@ -11,6 +11,7 @@ from torch import nn
 from torch.distributions import MultivariateNormal, Normal, Poisson
 
 import gvassm
+from gvassm._posterior.result import Result
 from gvassm.diagnostics import _bound, _predictive, compare_factors, pareto_k, predictive_check
 
 pytestmark = pytest.mark.filterwarnings("ignore:the ELBO had not settled")
@@ -120,7 +121,7 @@ def test_the_comparison_fits_copies_and_picks_factors_that_the_state_allows():
 def test_k_hat_recovers_a_pareto_tail(posterior, monkeypatch, shape):
     pytest.importorskip("arviz")
     ratios = -500 - shape * np.log(np.random.default_rng(0).random(20_000))
-    monkeypatch.setattr(posterior, "_log_ratios", lambda draws, seed: torch.from_numpy(ratios))
+    monkeypatch.setattr(Result, "log_ratios", lambda result, draws, seed: torch.from_numpy(ratios))
     row = pareto_k(posterior, len(ratios)).iloc[0]
     assert row["k_hat"] == pytest.approx(shape, abs=0.15)
     assert row["log_ratio_sd"] == pytest.approx(shape, rel=0.03)

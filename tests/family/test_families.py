@@ -28,9 +28,9 @@ every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES
 def test_density_and_sds_are_those_of_the_draws(device, family, times):
     q = randomise(family.build(diffusion(times, 1, 3).to(device)))
     with torch.no_grad():
-        root = q._draw(torch.eye(q.noise_size).to(q.mean))[0] - q.mean
+        root = q.draw(torch.eye(q.noise_size).to(q.mean))[0] - q.mean
         exact = MultivariateNormal(q.mean, root.T @ root)
-        draws, densities = q._draw(q._noise(4, 0))
+        draws, densities = q.draw(q.noise(4, 0))
         assert_close(q.sample((4,), seed=0), draws)
         assert_close(q.stddev, exact.stddev)
         assert_close(densities, exact.log_prob(draws))
@@ -83,8 +83,8 @@ def test_the_papers_recipe_starts_from_unit_diagonals():
 def test_static_parameters_drawn_alone_have_the_right_covariance():
     q = randomise(Family(1).build(diffusion(2, 1, 2)))
     with torch.no_grad():
-        root = (q._draw(torch.eye(q.noise_size).double())[0] - q.mean)[:, -7:] / q.stddev[-7:]
-        draws = (q._sample_statics(40_000, 0) - q.mean[-7:]) / q.stddev[-7:]
+        root = (q.draw(torch.eye(q.noise_size).double())[0] - q.mean)[:, -7:] / q.stddev[-7:]
+        draws = (q.sample_statics(40_000, 0) - q.mean[-7:]) / q.stddev[-7:]
     assert_close(draws.T @ draws / len(draws), root.T @ root, rtol=0, atol=0.03)
 
 
@@ -114,3 +114,18 @@ def test_factors_must_fit_the_state():
 def test_bad_families(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@every_family
+def test_the_bound_map_pulls_a_gradient_back_to_the_noise(family):
+    q = randomise(family.build(diffusion(3, 1, 3)))
+    noise, weights = q.noise(1, 0)[0], q.noise(1, 1)[0, : len(q.origin)]
+    unknowns, density, pulled = torch.empty_like(weights), noise.new_empty(()), torch.empty_like(noise)
+    with torch.no_grad():
+        for launch in q.bind_noise(noise, unknowns, density, weights, pulled):
+            launch()
+        root = q.draw(torch.eye(q.noise_size).double())[0] - q.mean
+        exact = MultivariateNormal(q.mean, root.T @ root)
+    assert_close(unknowns, exact.mean + noise @ root)
+    assert_close(density, exact.log_prob(unknowns))
+    assert_close(pulled, root @ (weights + exact.precision_matrix @ (unknowns - exact.mean)))

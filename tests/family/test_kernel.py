@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
 from gvassm._family.gaussian import Covariance, Gaussian, Structure, with_trapezoidal_loadings
-from gvassm._family.kernel import TwinKernel, family_kernel
+from gvassm._family.kernel import ReferenceKernel, family_kernel
 
 
 def random_family(random, times, p, q, auxiliary_times, statics, linked, persistence=0):
@@ -57,7 +57,7 @@ SHAPES = [
 @pytest.mark.parametrize("natural", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_draw_and_gradient_match_their_twin(backend, shape, natural):
-    expected = one_step(TwinKernel, "cpu", shape, natural)
+    expected = one_step(ReferenceKernel, "cpu", shape, natural)
     close = {"check_device": False, "check_dtype": False}
     assert_close(one_step(family_kernel, backend, shape, natural), expected, rtol=1e-10, atol=1e-10, **close)
     assert_close(
@@ -89,7 +89,7 @@ def test_long_panels_match_their_twin_whatever_the_threads(instruction_set, shap
     finally:
         torch.set_num_threads(before)
     assert_close(*results, rtol=0, atol=0)
-    for ours, expected in zip(results[0], one_step(TwinKernel, "cpu", shape, natural), strict=True):
+    for ours, expected in zip(results[0], one_step(ReferenceKernel, "cpu", shape, natural), strict=True):
         size = expected.abs().max().item() if expected is not None and expected.numel() else 0
         assert_close(ours, expected, rtol=0, atol=1e-10 * size)
 

@@ -5,6 +5,7 @@ from scipy import stats
 from torch.distributions import Dirichlet, HalfNormal, MultivariateNormal, Normal, Uniform
 
 import gvassm
+from gvassm._modeling.model import joint_of
 from gvassm.models import PoissonDiffusion, WishartVolatility
 
 MOVE, NOISE = np.array([[0.8, 0.2], [-0.1, 0.6]]), np.array([[1.0, 0.4], [0.4, 0.8]])
@@ -111,7 +112,7 @@ def test_the_oracle_of_a_prefiltered_model_forecasts_returns():
 
 def test_the_diffusion_model_forecasts_at_a_given_exposure():
     model = PoissonDiffusion([[1, 2], [2, 1], [3, 2]], [(0, 1)])
-    params = {static.name: 0.1 for static in model._layout.statics}
+    params = {static.name: 0.1 for static in joint_of(model).layout.statics}
     result = gvassm.particle_filter(model, params, particles=3000, seed=0)
     drawn = result.forecast(1, 2000, covariates={"exposure": [100.0, 0.0]}, seed=0)
     ratio = drawn["observation"][..., 0].mean() / drawn["log_intensity"][..., 0].exp().mean()

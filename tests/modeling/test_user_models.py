@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import gvassm
 from gvassm._modeling import supports
 from gvassm._modeling.distributions import sample_rows
+from gvassm._modeling.model import joint_of
 
 
 def model_with(y=None, priors=None, sites=3, **methods):
@@ -28,18 +29,18 @@ def model_with(y=None, priors=None, sites=3, **methods):
 
 def point(model, seed=0):
     generator = torch.Generator().manual_seed(seed)
-    return 0.5 * torch.randn(model._layout.size, dtype=torch.float64, generator=generator)
+    return 0.5 * torch.randn(joint_of(model).layout.size, dtype=torch.float64, generator=generator)
 
 
 def test_log_density_against_scipy_with_jacobians_and_gaps():
     y = counts()
     y[2], y[:, 1], y[5, 0] = np.nan, np.nan, np.nan
     model = Counts(y)
-    free = model._layout.split(point(model))
+    free = joint_of(model).layout.split(point(model))
     x, phi, sigma = free["state"].numpy(), free["phi"].sigmoid().item(), free["sigma"].exp().item()
     expected = stats.norm.logpdf(x[0], 0, 3).sum() + stats.norm.logpdf(x[1:], phi * x[:-1], sigma).sum()
     expected += np.nansum(stats.poisson.logpmf(y, np.exp(x))) + stats.halfnorm.logpdf(sigma)
-    assert model._log_density(free).item() == pytest.approx(
+    assert joint_of(model).log_density(free).item() == pytest.approx(
         expected + np.log(phi * (1 - phi) * sigma), abs=1e-10
     )
 
@@ -129,7 +130,7 @@ def test_gaps_leave_no_trace_in_value_or_gradient(observation):
     model = model_with(GAPPY, observation=lambda self, state, params, t: observation(state))
     state = torch.linspace(-1, 1, 12, dtype=torch.float64).view(4, 3).requires_grad_()
     params, seen = {"phi": torch.tensor(0.5), "sigma": torch.tensor(1.0)}, torch.tensor(~np.isnan(GAPPY))
-    term = model._terms(state, params, None)["observation"].sum()
+    term = joint_of(model).terms(state, params, None)["observation"].sum()
     plain = observation(state)
     plain = plain.base_dist if isinstance(plain, td.Independent) else plain
     assert_close(term, plain.log_prob(model.observations.nan_to_num(1))[seen].sum())
@@ -158,7 +159,7 @@ def test_a_joint_normal_is_marginalised(low_rank):
         for row, seen in zip(GAPPY, ~np.isnan(GAPPY), strict=True)
     ]
     np.testing.assert_allclose(
-        model._terms(torch.ones(4, 3).double(), params, None)["observation"], expected, atol=1e-6
+        joint_of(model).terms(torch.ones(4, 3).double(), params, None)["observation"], expected, atol=1e-6
     )
 
 

@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 from torch.distributions import Normal
 from torch.testing import assert_close
 
-from gvassm._inference.variational.objective import log_joints
+from gvassm._modeling.model import joint_of
+from gvassm._modeling.target import Target
 from gvassm.models import PoissonDiffusion, grid_edges
 
 
@@ -27,13 +28,13 @@ def gappy(times, rows, columns, **options):
 
 def point(model):
     generator = torch.Generator().manual_seed(0)
-    return 0.5 * torch.randn(1, model._layout.size, dtype=torch.float64, generator=generator)
+    return 0.5 * torch.randn(1, joint_of(model).layout.size, dtype=torch.float64, generator=generator)
 
 
 @pytest.mark.parametrize("coordinates", [None, np.random.default_rng(0).normal(size=(6, 2))])
 def test_log_joint_against_scipy(coordinates):
     model, y, exposure = gappy(4, 2, 3, coordinates=coordinates, basis_size=2)
-    free = {name: x.numpy() for name, x in model._layout.split(point(model)[0]).items()}
+    free = {name: x.numpy() for name, x in joint_of(model).layout.split(point(model)[0]).items()}
     u, v, psi, alpha = (free[name] for name in ("state", "log_intensity", "diffusion", "alpha"))
     logs = np.array([free[f"{name}_variance"] for name in ("noise", "process", "diffusion", "alpha")])
     noise, process, spread, size = np.exp(logs / 2)
@@ -54,8 +55,8 @@ def test_log_joint_against_scipy(coordinates):
         stats.poisson.logpmf(y, exposure * np.exp(v))[~np.isnan(y)],
     ]
     expected = sum(term.sum() for term in terms)
-    assert log_joints(model, point(model)).item() == pytest.approx(expected, abs=1e-10)
-    assert model._log_density(model._layout.split(point(model)[0])).item() == pytest.approx(
+    assert Target(joint_of(model)).log_densities(point(model)).item() == pytest.approx(expected, abs=1e-10)
+    assert joint_of(model).log_density(joint_of(model).layout.split(point(model)[0])).item() == pytest.approx(
         expected, abs=1e-10
     )
 
@@ -67,7 +68,10 @@ def test_log_joint_against_scipy(coordinates):
 def test_kernel_against_its_twin(backend, dtype, shape):
     model = gappy(*shape, basis_size=min(2, shape[2]))[0].to(backend, dtype)
     x = point(model).to(backend, dtype).requires_grad_()
-    values = log_joints(model, x)[0], model._log_density(model._layout.split(x[0]))
+    values = (
+        Target(joint_of(model)).log_densities(x)[0],
+        joint_of(model).log_density(joint_of(model).layout.split(x[0])),
+    )
     tolerance = dict.fromkeys(["rtol", "atol"], 1e-10 if dtype == torch.float64 else 1e-3)
     assert_close(*values, **tolerance)
     assert_close(*(torch.autograd.grad(value, x) for value in values), **tolerance)

@@ -6,6 +6,8 @@ import torch
 from scipy import linalg, special, stats
 
 import gvassm
+from gvassm._family.family import allocate
+from gvassm._modeling.model import joint_of
 from gvassm.models import WishartVolatility
 from gvassm.models._wishart.matrices import factor_of_power
 
@@ -65,7 +67,7 @@ def test_the_forms_agree_after_the_jacobian(returns):
     model = build(returns, "innovations")
 
     def markov(state):
-        return model._markov_states({"state": state, **PARAMS})
+        return joint_of(model).markov_states({"state": state, **PARAMS})
 
     jacobian = torch.autograd.functional.jacobian(markov, STATE).reshape(36, 36).slogdet()[1]
     ours = float(model.log_joint(STATE, PARAMS) - jacobian)
@@ -85,7 +87,7 @@ def test_the_forms_agree_after_the_jacobian(returns):
 )
 def test_parameter_counts_are_table_s2(k, mean, expected):
     model = WishartVolatility(np.random.default_rng(0).normal(size=(100, k)), "cholesky")
-    q = gvassm.Family.paper("LR-S", mean)._allocate(model._layout, model._data)
+    q = allocate(gvassm.Family.paper("LR-S", mean), joint_of(model).layout, joint_of(model).data)
     assert q.parameter_counts() == dict(zip(("mu", "B", "D", "C1", "C2"), expected, strict=True))
 
 
@@ -117,7 +119,7 @@ def test_a_transition_has_the_wisharts_moments():
 
 def test_the_priors_are_sampled_as_stated():
     torch.manual_seed(0)
-    priors = build(RETURNS, "cholesky")._declared_priors
+    priors = joint_of(build(RETURNS, "cholesky")).priors.declared
     corners = priors["sensitivity"].sample((4000,))[:, 0, 0]
     assert stats.kstest(corners, stats.invgamma(1, scale=SCALE[0, 0] / 2).cdf).pvalue > 0.01
     assert stats.kstest(priors["dof"].sample((4000,)), stats.gamma(3, K, 5).cdf).pvalue > 0.01
@@ -126,7 +128,7 @@ def test_the_priors_are_sampled_as_stated():
 def test_simulated_innovations_follow_their_prior_and_give_the_covariances():
     model = WishartVolatility(np.full((300, K), np.nan), initial_covariance=INITIAL, unit=[1.0, 2.0, 0.5])
     made = model.simulate(PARAMS, seed=0)
-    again = model._derived({name: made[name][None] for name in ("state", *PARAMS)})["covariance"][0]
+    again = joint_of(model).derived({name: made[name][None] for name in ("state", *PARAMS)})["covariance"][0]
     torch.testing.assert_close(again, made["covariance"])
     assert stats.kstest(made["state"][:, [1, 3, 4]].flatten(), "norm").pvalue > 0.01
     shapes = (9.5 - np.arange(K)) / 2

@@ -8,7 +8,11 @@ from cases import Counts, LinearGaussian, common_shock_panel, counts, diffusion,
 from torch.testing import assert_close
 
 import gvassm
-from gvassm._modeling import extension as update
+from gvassm._family.family import continue_family
+from gvassm._modeling.extension import with_new_rows
+from gvassm._modeling.model import joint_of
+from gvassm._modeling.target import Target
+from gvassm._posterior.posterior import result_of
 
 WEEKS = pd.date_range("2020-01-06", periods=9, freq="W-MON")
 FRAME = pd.DataFrame(counts(9), WEEKS, ["north", "east", "<south>"])
@@ -61,8 +65,8 @@ def test_update_nears_a_cold_fit_in_a_fifth_of_its_steps(device):
 
 def test_an_update_starts_with_the_old_ties_among_new_ones():
     old = quick_fit(diffusion(), gvassm.Family.paper("LR-S", "HD-SM", factors=2))
-    longer = update.longer_model(old.model, counts(1, 6), {})
-    ties = update.warm_approximation(longer, old.approximation).ties
+    longer = with_new_rows(joint_of(old.model), counts(1, 6), {})
+    ties = continue_family(old.approximation, Target(longer)).ties
     assert len(ties) == len(old.approximation.ties) + 6
     assert torch.equal(ties[ties != 0], old.approximation.ties)
 
@@ -123,7 +127,7 @@ def test_nothing_is_made_on_the_default_device(make, options, tmp_path):
 
     def use(model):
         posterior = quick_fit(model, steps=20, **options)
-        vars(posterior._fit.record)["converged"] = True  # or the update would be a plain fit
+        vars(result_of(posterior).record)["converged"] = True  # or the update would be a plain fit
         with pytest.warns(gvassm.ConvergenceWarning):
             longer = posterior.update(model.observations[-1:], steps=5, seed=0)
         longer.save(tmp_path / "fit")

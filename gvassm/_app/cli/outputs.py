@@ -17,7 +17,7 @@ from gvassm._app.readers.read_options import listing, quote
 from gvassm._app.report import page, tables
 from gvassm._core.memory import require_memory
 from gvassm._modeling import labels as labelling
-from gvassm.models import WishartVolatility
+from gvassm._modeling.model import joint_of
 from gvassm.plots._axes import spell
 from gvassm.plots._digest import Band, Digest, forecast_draws
 
@@ -27,18 +27,19 @@ _LARGEST_COUNT = 2.0**63
 
 
 def _draws(model: StateSpaceModel, settings: Settings) -> int:
-    return settings.forecast["draws"] or forecast_draws(model._layout.size)
+    return settings.forecast["draws"] or forecast_draws(joint_of(model).layout.size)
 
 
 def check(model: StateSpaceModel, settings: Settings) -> None:
     """Refuses now what would otherwise fail only after the fit."""
-    layout, n = model._layout, model._data.shape[1]
+    joint = joint_of(model)
+    layout, n, columns = joint.layout, joint.data.shape[1], joint.panel.columns
     horizon, draws = settings.forecast["horizon"], _draws(model, settings)
-    numbers = n + layout.sites * len(layout.panels) + n * n * isinstance(model, WishartVolatility)
-    needed = horizon * (2 * draws * numbers * model._data.element_size() + n * _BYTES_A_TABLE_ROW)
+    numbers = n + layout.sites * len(layout.panels) + n * n * joint.describe().has_covariance
+    needed = horizon * (2 * draws * numbers * joint.data.element_size() + n * _BYTES_A_TABLE_ROW)
     job = f"forecasting {horizon:,} rows with {draws:,} draws"
     require_memory(needed, job, torch.device("cpu"), "Give a smaller --horizon, or fewer --draws")
-    names = list(map(spell, range(n) if model._columns is None else model._columns))
+    names = list(map(spell, range(n) if columns is None else columns))
     for name in settings.shown:
         if name not in names:
             raise Refusal(f"--show names {quote(name)}, but the series are {listing(names)}")
@@ -52,7 +53,7 @@ def _forecast(
     say(f"Forecasting {horizon:,} ahead with {draws:,} draws")
     paths = digest.forecast(horizon, draws, covariates=covariates, seed=settings.forecast["seed"])
     observations = paths["observation"]
-    if digest.diffusion is not None and (huge := observations >= _LARGEST_COUNT).any():
+    if digest.intensity is not None and (huge := observations >= _LARGEST_COUNT).any():
         observations = observations.masked_fill(huge, _LARGEST_COUNT)
         cautions.append(
             f"{int(huge.flatten(1).any(1).sum()):,} of the forecast's {draws:,} paths grow beyond any count, "

@@ -17,6 +17,7 @@ from gvassm._core import container
 from gvassm._core.random import seeded
 from gvassm._modeling import labels as labelling
 from gvassm._modeling.data import as_tensor
+from gvassm._modeling.model import joint_of
 
 _MODULE = "_gvassm_own_model"
 
@@ -73,19 +74,19 @@ class OwnModel:
         cls = self.load()
         with self.blamed(), seeded(seed, torch.device("cpu")):
             model = cls(frame.copy())
-        if not hasattr(model, "_data"):
-            raise Refusal(f"{self.name}.__init__() must call super().__init__(data, state_dim, ...)")
         # A class that passes on bare numbers keeps the file's labels, along each axis that it left whole.
-        if model._rows is None and len(model._data) == len(frame):
-            model._rows = frame.index
-        if model._columns is None and model._data.shape[1] == frame.shape[1]:
-            model._columns = frame.columns
+        joint = joint_of(model)
+        values, rows, columns = joint.panel
+        if rows is None and len(values) == len(frame):
+            joint.declare(row_labels=frame.index)
+        if columns is None and values.shape[1] == frame.shape[1]:
+            joint.declare(column_labels=frame.columns)
         return model
 
 
 def added_rows(shorter: StateSpaceModel, longer: StateSpaceModel) -> tuple[object, dict[str, Tensor]]:
     """The data and covariates that `longer` adds, as the class itself prepares them from a longer file."""
-    old, rows = len(shorter._data), len(longer._data)
+    old, rows = len(shorter.observations), len(longer.observations)
 
     def agree(before: Tensor, after: Tensor) -> bool:
         head = after[: len(before)].to(before)
@@ -109,9 +110,8 @@ def added_rows(shorter: StateSpaceModel, longer: StateSpaceModel) -> tuple[objec
     if "_data" not in covariates or rows <= old:
         raise Refusal(f"{type(longer).__name__} makes no new rows of data from the new rows of the file")
     values = covariates.pop("_data").numpy()
-    return values if longer._rows is None else pd.DataFrame(
-        values, longer._rows[old:], longer._columns
-    ), covariates
+    _, times, series = joint_of(longer).panel
+    return values if times is None else pd.DataFrame(values, times[old:], series), covariates
 
 
 def save_data(frame: pd.DataFrame, path: Path) -> None:

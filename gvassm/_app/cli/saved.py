@@ -20,9 +20,12 @@ from gvassm._app.cli.own_model import OwnModel, added_rows, load_data
 from gvassm._app.readers import ReadOptions, read_future_exposure, read_new_rows
 from gvassm._app.report.page import convergence_verdict
 from gvassm._modeling import labels as labelling
-from gvassm.models import PoissonDiffusion
+from gvassm._modeling.model import joint_of
+from gvassm._posterior.posterior import result_of
+from gvassm.models._registry import BUILT_IN
 
-_BUILT_IN = ("diffusion", "volatility")
+_BUILT_IN = [entry.command for entry in BUILT_IN.values()]
+_OF_COUNTS = [entry.command for entry in BUILT_IN.values() if entry.reads_counts]
 
 
 class Opened(NamedTuple):
@@ -41,8 +44,8 @@ def _checked_settings(folder: Folder, own: OwnModel | None, **count_files: str |
             2,
         )
     for option, path in count_files.items():
-        if path is not None and settings.model != "diffusion":
-            raise Refusal(f"--{option} serves the diffusion model only", 2)
+        if path is not None and settings.model not in _OF_COUNTS:
+            raise Refusal(f"--{option} serves the {' or '.join(_OF_COUNTS)} model only", 2)
     return settings
 
 
@@ -52,7 +55,7 @@ def _open(folder: Folder, settings: Settings, own: OwnModel | None) -> Opened:
         return Opened(
             posterior, pd.DataFrame(posterior.observations.numpy(), posterior.times, posterior.series)
         )
-    if (fitted := posterior._fit.subject.class_name) != own.load().__name__:
+    if (fitted := result_of(posterior).facts.class_name) != own.load().__name__:
         raise Refusal(f"{folder.path} holds a fit of {fitted}, not of {own.name}")
     table = load_data(folder / files.DATA)
     model = own.build(table, settings.fitting["seed"])
@@ -125,13 +128,13 @@ def update(
         posterior, table = _open(source, settings, own)
         model, effort = posterior.model, None
         assert model is not None
-        if settings.has_exposure and isinstance(model, PoissonDiffusion):
-            effort = model.exposure[: len(table)].numpy()
+        if settings.has_exposure and (intensity := joint_of(model).describe().intensity):
+            effort = intensity.exposure.numpy()
         new = read_new_rows(
             new_rows,
             table,
             ReadOptions.from_dict(settings.reading).overridden_by(reading),
-            counts=settings.model == "diffusion",
+            counts=settings.model in _OF_COUNTS,
             previous_exposure=effort,
             exposure=exposure,
             coordinates=coordinates,

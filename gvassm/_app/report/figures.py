@@ -102,7 +102,7 @@ def each_series(plot: Plot, digest: Digest, shown: Sequence[int], *arguments: di
 
 
 def states(digest: Digest) -> Figure:
-    entries = axes_of(digest, "state", digest.approximation._layout.panels["state"])[1]
+    entries = axes_of(digest.result, "state", digest.layout.panels["state"])[1]
     drawings = [partial(plots.state, digest, entry) for entry in entries]
     return grid(drawings, 2, 1.8 if len(drawings) > 1 else 3, legend=True)
 

@@ -16,23 +16,11 @@ from torch import Tensor
 import gvassm
 from gvassm import plots
 from gvassm._app.report import figures, tables
+from gvassm._family.transport import factors_for
 from gvassm.plots._axes import spell
 from gvassm.plots._digest import Digest
 
 _MOST_SERIES, _MOST_PAIRS, _MOST_PARAMETERS, _MOST_TABLE_ROWS = 12, 6, 20, 1000
-_MEANINGS = {
-    "PoissonDiffusion": {
-        "noise_variance": "passing variation in log intensity, beyond the Poisson's",
-        "process_variance": "lasting change in log intensity from one time to the next",
-        "diffusion_variance": "how much the rate of diffusion differs between sites",
-        "alpha_variance": "the prior variance of alpha",
-        "alpha": "the weight of the smooth spatial pattern in the rates of diffusion",
-    },
-    "WishartVolatility": {
-        "persistence": "how much of one time's covariance carries on to the next, from 0 to 1",
-        "dof": "degrees of freedom: the fewer, the more the covariance jumps",
-    },
-}
 
 
 class Forecast(NamedTuple):
@@ -131,12 +119,12 @@ class _Sections:
             "posterior.corrected_sd(name) gives a better sd."
         )
         blocks, scalars = [Block(caveat, kind="caveat")], scalar_parameters(table)
-        if meanings := _MEANINGS.get(type(self.digest.model).__name__):
+        if meanings := self.digest.description.meanings:
             scalars = scalars.assign(meaning=scalars["parameter"].map(meanings).fillna(""))
         if len(scalars):
             points = " A row with only a mean is a point estimate." if scalars["sd"].isna().any() else ""
             blocks.append(Block(f"parameters.csv has every entry of every parameter.{points}", table=scalars))
-        statics = self.digest.approximation._layout.statics
+        statics = self.digest.layout.statics
         if names := [static.name for static in statics if math.prod(static.shape) == 1][:_MOST_PARAMETERS]:
             blocks.append(self._picture("", figures.scalars, names))
         sizes = [(static.name, static.shape[0]) for static in statics if len(static.shape) == 1]
@@ -148,16 +136,16 @@ class _Sections:
         return blocks
 
     def states(self) -> list[Block]:
-        digest, entries = self.digest, self.digest.approximation._layout.sites
-        if digest.diffusion is None and entries <= _MOST_SERIES:
+        digest, entries = self.digest, self.digest.layout.sites
+        if digest.intensity is None and entries <= _MOST_SERIES:
             return [self._picture("Each entry of the state, given all the data.", figures.states)]
-        if digest.diffusion is None:
+        if digest.intensity is None:
             text = "The posterior mean of each entry of the state. states.csv has the intervals."
             return [self._picture(text, figures.heat_map, entries)]
         unit = " for each unit of exposure" if self.about.has_exposure else ""
         text = f"Intensity is the expected count{unit}. These are posterior medians, on a logarithmic scale."
         blocks = [self._picture(text, figures.heat_map, len(digest.series))]
-        if digest.diffusion.coordinates is not None:
+        if digest.intensity.coordinates is not None:
             text = "The same at evenly spaced times, from the first to the last."
             blocks.append(self._picture(text, figures.maps, self.about.degrees))
         return blocks
@@ -185,7 +173,7 @@ class _Sections:
         )
         blocks = [self._each_series(text, plots.fitted)]
         if not digest.has_covariance:
-            fit = "their median expected counts" if digest.diffusion else "the means of their replicates"
+            fit = "their median expected counts" if digest.intensity else "the means of their replicates"
             text = f"Observations of all series (20,000 at most) against {fit}."
             blocks.append(self._picture(text, figures.scatter))
         return blocks
@@ -195,9 +183,8 @@ class _Sections:
             return [Block("There is no forecast: the caution at the top says why.")]
         draws, table = self.forecast
         text = f"From {len(draws):,} simulated paths."
-        if self.digest.diffusion is not None:
-            text += " The model knows no season and no trend: it carries the last level on, and spreads it."
-            text += " Its means are swayed by a few large draws, so prefer the medians."
+        if caveat := self.digest.description.forecast_caveat:
+            text += f" {caveat}"
         first = table.head(_MOST_TABLE_ROWS)
         title = "The table" + (
             f": the first {len(first):,} rows of forecasts.csv" if len(first) < len(table) else ""
@@ -209,14 +196,14 @@ class _Sections:
 
 
 def _facts(digest: Digest) -> dict[str, str]:
-    times, layout = digest.times, digest.approximation._layout
+    times, layout = digest.times, digest.layout
     return {
-        "Model": digest._fit.subject.class_name,
+        "Model": digest.result.facts.class_name,
         "Times": f"{len(times):,}, from {spell(times[0])} to {spell(times[-1])}",
         "Series": f"{len(digest.series):,}",
         "Missing values": f"{int(np.isnan(digest.observed).sum()):,}",
         "Unknowns": f"{layout.size:,}",
-        "Factors": str(digest.approximation.family._factors_for(layout)),
+        "Factors": str(factors_for(digest.approximation.family, layout)),
     }
 
 
@@ -224,7 +211,7 @@ def render(digest: Digest, about: About, forecast: Forecast | None, can_replicat
     make = _Sections(digest, about, forecast)
     wanted = {"Convergence": make.convergence, "Parameters": make.parameters}
     if not digest.has_covariance:
-        wanted["Intensity" if digest.diffusion else "State"] = make.states
+        wanted["Intensity" if digest.intensity else "State"] = make.states
     else:
         wanted["Volatilities"] = make.volatilities
         if len(digest.series) > 1:

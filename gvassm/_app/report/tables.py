@@ -38,10 +38,10 @@ def _tidy(times: pd.Index, figures: dict[str, np.ndarray], **along: pd.Index | s
 
 def parameters(digest: Digest) -> pd.DataFrame:
     """`entry` is empty for a scalar. A matrix has its column in `entry_2`."""
-    names = [static.name for static in digest.approximation._layout.statics]
+    names = [static.name for static in digest.layout.statics]
     frames = []
     for name, draws in digest.sample(_DRAWS, names=names, seed=0).items() if names else ():
-        axes = [_spelled(axis) for axis in axes_of(digest, name, draws.shape[1:])]
+        axes = [_spelled(axis) for axis in axes_of(digest.result, name, draws.shape[1:])]
         entries = {
             f"entry_{k + 1}" if k else "entry": grid.ravel()
             for k, grid in enumerate(np.meshgrid(*axes, indexing="ij"))
@@ -63,9 +63,9 @@ def states(digest: Digest) -> pd.DataFrame:
     if digest.has_covariance:
         return _tidy(digest.times, _figures(digest.volatilities), series=digest.series, quantity="volatility")
     frames = []
-    for name in ["log_intensity"] if digest.diffusion else digest.approximation._layout.panels:
+    for name in [digest.intensity.panel] if digest.intensity else digest.layout.panels:
         band = digest.exact(name)
-        times, series = axes_of(digest, name, band.mean.shape)
+        times, series = axes_of(digest.result, name, band.mean.shape)
         frames.append(_tidy(times, _figures(band), series=series, quantity=name))
     return pd.concat(frames, ignore_index=True)
 

@@ -1,13 +1,12 @@
 """torch's Adadelta, with the update as one compiled pass over each parameter."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gvassm._core.backend import context, export, has_kernels, native
+from gvassm._core.backend import Launch, context, export, has_kernels, native
 
 
 class FusedAdadelta(torch.optim.Adadelta):
@@ -26,44 +25,50 @@ class FusedAdadelta(torch.optim.Adadelta):
             # torch wraps each class's step in the user's hooks, which have already been called.
             (plain_step.__wrapped__ if hasattr(plain_step, "hooked") else plain_step)(self)
             return loss
-        for group, parameter in self._active():
-            self._bind(group, parameter, None)()
+        for group, parameter in trained(self):
+            bind_update(self, group, parameter, None)()
             torch.autograd.graph.increment_version(parameter)
             self.state[parameter]["step"] += 1
         return loss
-
-    def _active(self) -> list[tuple[dict[str, Any], Tensor]]:
-        return [(group, x) for group in self.param_groups for x in group["params"] if x.grad is not None]
 
     def _is_fusable(self) -> bool:
         return all(
             not (group["differentiable"] or group["capturable"])
             and x.dtype in (torch.float32, torch.float64)
             and all(
-                has_kernels(y) and y.layout == torch.strided and y.is_contiguous() for y in self._buffers(x)
+                has_kernels(y) and y.layout == torch.strided and y.is_contiguous() for y in _buffers(self, x)
             )
-            for group, x in self._active()
+            for group, x in trained(self)
         )
 
-    def _buffers(self, parameter: Any) -> list[Tensor]:
-        state = self.state[parameter]
-        if not state:
-            state["step"] = torch.zeros((), device="cpu")
-            state["square_avg"], state["acc_delta"] = torch.zeros_like(parameter), torch.zeros_like(parameter)
-        return [parameter.detach(), parameter.grad, state["square_avg"], state["acc_delta"]]
 
-    def _bind(self, group: dict[str, Any], parameter: Tensor, guard: Tensor | None) -> Callable[[], None]:
-        """The update at the present settings, without `step`'s overhead. A NaN in `guard` cancels it."""
-        settings = [float(group[name]) for name in ("lr", "rho", "eps", "weight_decay")]
-        buffers = [x.view(-1) for x in self._buffers(parameter)]
-        if not has_kernels(parameter):
-            arguments: list[Any] = [guard, *buffers, *settings, group["maximize"]]
-            return partial(_guarded_twin, *arguments)
-        capsules = [export(x) for x in (*buffers, guard)]
-        return partial(native.adadelta, context(parameter), *capsules, *settings, bool(group["maximize"]))
+def trained(optimizer: FusedAdadelta) -> list[tuple[dict[str, Any], Tensor]]:
+    """Each parameter that has a gradient, after its group."""
+    return [(group, x) for group in optimizer.param_groups for x in group["params"] if x.grad is not None]
 
 
-def _guarded_twin(
+def _buffers(optimizer: FusedAdadelta, parameter: Any) -> list[Tensor]:
+    state = optimizer.state[parameter]
+    if not state:
+        state["step"] = torch.zeros((), device="cpu")
+        state["square_avg"], state["acc_delta"] = torch.zeros_like(parameter), torch.zeros_like(parameter)
+    return [parameter.detach(), parameter.grad, state["square_avg"], state["acc_delta"]]
+
+
+def bind_update(
+    optimizer: FusedAdadelta, group: dict[str, Any], parameter: Tensor, guard: Tensor | None
+) -> Launch:
+    """The update at the present settings, without `step`'s overhead. A NaN in `guard` cancels it."""
+    settings = [float(group[name]) for name in ("lr", "rho", "eps", "weight_decay")]
+    buffers = [x.view(-1) for x in _buffers(optimizer, parameter)]
+    if not has_kernels(parameter):
+        arguments: list[Any] = [guard, *buffers, *settings, group["maximize"]]
+        return partial(_reference_update, *arguments)
+    capsules = [export(x) for x in (*buffers, guard)]
+    return partial(native.adadelta, context(parameter), *capsules, *settings, bool(group["maximize"]))
+
+
+def _reference_update(
     guard: Any,
     parameter: Tensor,
     gradient: Tensor,

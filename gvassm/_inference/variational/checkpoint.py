@@ -11,14 +11,11 @@ from typing import Any
 from torch import Tensor
 
 from gvassm._core import container
-from gvassm._family.base import Approximation
+from gvassm._family.transport import Transport
 from gvassm._inference.ranks import Ranks
-from gvassm._inference.variational.objective import log_joints
+from gvassm._inference.variational import tuning
 from gvassm._inference.variational.options import Options
-from gvassm._modeling.model import StateSpaceModel
-
-_SHORTEST_INTERVAL = 1.0  # seconds
-_WORK_PER_SAVE = 30  # saving takes at most one part in this many of the time
+from gvassm._modeling.target import Target
 
 
 def _flatten(item: Any, tensors: dict[str, Tensor]) -> Any:
@@ -47,13 +44,13 @@ def _unflatten(item: Any, tensors: dict[str, Tensor]) -> Any:
 class Checkpoint:
     """Rank 0 alone touches the file."""
 
-    def __init__(self, model: StateSpaceModel, q: Approximation, options: Options, ranks: Ranks) -> None:
+    def __init__(self, target: Target, q: Transport, options: Options, ranks: Ranks) -> None:
         assert options.checkpoint is not None
         self._path, self._ranks = Path(options.checkpoint), ranks
-        self._model, self._approximation = model, q
+        self._joint, self._approximation = target.joint, q
         self._identity = {
-            "data": container.digest("", {"data": model._data.nan_to_num(math.inf)}),
-            "unknowns": model._layout.shapes,
+            "data": container.digest("", {"data": target.joint.data.nan_to_num(math.inf)}),
+            "unknowns": target.layout.shapes,
             "family": asdict(q.family),
             "draws": max(options.draws, ranks.size),
             "optimizer": re.sub(" at 0x[0-9a-f]+", "", repr(options.optimizer)),
@@ -66,8 +63,8 @@ class Checkpoint:
         self._due = 0.0
 
     def _probe(self) -> float:
-        """The log joint at one point, which changes if a prior, a covariate or the model's code does."""
-        return float(log_joints(self._model, self._approximation.origin[None]))
+        # The saved point estimates may have been loaded since any earlier target was made.
+        return Target(self._joint).fingerprint(self._approximation.origin)
 
     def resume(self) -> dict[str, Any] | None:
         """The saved state, if there is one. The approximation and point estimates become the saved ones."""
@@ -80,7 +77,7 @@ class Checkpoint:
         differs += ["seed"] * (self._seed not in (None, saved["state"]["seed"]))
         if not differs:
             self._approximation.load_state_dict(saved["approximation"])
-            self._model.load_state_dict(saved["model"])
+            self._joint.model.load_state_dict(saved["model"])
             differs = ["model"] * (not math.isclose(self._probe(), saved["probe"], rel_tol=1e-6))
         if differs:
             raise ValueError(
@@ -102,11 +99,11 @@ class Checkpoint:
         saved = {
             "identity": self._identity,
             "approximation": self._approximation.state_dict(),
-            "model": self._model.state_dict(),
+            "model": self._joint.model.state_dict(),
             "probe": self._probe(),
             "state": state(),
         }
         tensors: dict[str, Tensor] = {}
         container.write(self._path, "checkpoint", _flatten(saved, tensors), tensors)
         now = time.monotonic()
-        self._due = now + max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * (now - began))
+        self._due = now + max(tuning.SHORTEST_SAVE_INTERVAL, tuning.WORK_PER_SAVE * (now - began))

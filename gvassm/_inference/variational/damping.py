@@ -9,11 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from gvassm._inference.variational import tuning
 from gvassm._modeling.layout import Layout
-
-_SHARE_PER_ROW_BACK = 0.6
-_LEAST_SHARE = 0.03
-_FREE_DIRECTIONS = 4  # in each panel
 
 # Names the parts of a buffer that is laid out like the stepper's values.
 Naming = Callable[[Tensor], dict[str, Tensor]]
@@ -27,12 +24,12 @@ def _panels(layout: Layout, named: dict[str, Tensor]) -> list[Tensor]:
 
 
 def _trends(scales: Tensor) -> Tensor:
-    """Orthonormal polynomials (entries, _FREE_DIRECTIONS) in the ranks of `scales` (rows, p)."""
+    """Orthonormal polynomials (entries, tuning.FREE_DIRECTIONS) in the ranks of `scales` (rows, p)."""
     ranks = scales.flatten().argsort(stable=True).argsort().to(scales) / scales.numel()
-    return torch.linalg.qr(torch.vander(ranks - 0.5, _FREE_DIRECTIONS, increasing=True)).Q
+    return torch.linalg.qr(torch.vander(ranks - 0.5, tuning.FREE_DIRECTIONS, increasing=True)).Q
 
 
-class Restraint:
+class OldRowDamping:
     """Call `note` before the optimiser changes `values`, and `apply` after.
 
     `scales` (times, p) are the state's. They must not change in the fit, or a resumed one would differ.
@@ -41,11 +38,11 @@ class Restraint:
     def __init__(self, values: Tensor, naming: Naming, layout: Layout, scales: Tensor, new_rows: int) -> None:
         self._values, self._move = values, torch.empty_like(values)
         # The new rows' share of the data is also their share of what is known.
-        old_share = max(_LEAST_SHARE, new_rows / layout.rows)
+        old_share = max(tuning.LEAST_SHARE, new_rows / layout.rows)
         rows_back = (torch.arange(layout.times, 0, -1, device=values.device).to(values) - new_rows).clamp(
             min=0
         )
-        by_time = (_SHARE_PER_ROW_BACK**rows_back).clamp(min=old_share)
+        by_time = (tuning.SHARE_PER_ROW_BACK**rows_back).clamp(min=old_share)
 
         # The static parameters' means and any point estimates are left free.
         self._held = torch.zeros_like(values)

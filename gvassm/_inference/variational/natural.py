@@ -16,27 +16,12 @@ from gvassm._family.dynamic import DynamicFactors
 from gvassm._family.gaussian import Covariance, with_trapezoidal_loadings
 from gvassm._family.kernel import family_kernel
 from gvassm._inference.ranks import Ranks
-from gvassm._inference.variational.adadelta import FusedAdadelta
-from gvassm._inference.variational.damping import Restraint
+from gvassm._inference.variational import tuning
+from gvassm._inference.variational.adadelta import FusedAdadelta, bind_update, trained
+from gvassm._inference.variational.damping import OldRowDamping
 from gvassm._inference.variational.options import Options
-from gvassm._inference.variational.steppers import PLAIN_ADADELTA, Stepper
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._modeling.target import bind_gradient, point_estimates
-
-# Where the curvature is about 1, a large eps makes Adadelta a plain gradient step that clips wild draws. The
-# factors' curvature depends on how much they come to explain, so they need it to adapt. The two recursions
-# in time take smaller steps, since they explode if they stray far.
-_GROUPS: list[tuple[tuple[str, ...], dict[str, Any]]] = [
-    (("log_scale", "auxiliary_link"), {"lr": 0.08, "eps": 0.3}),
-    (("time_link",), {"lr": 0.08, "eps": 0.02}),
-    (("loadings",), {"lr": 1.0, "eps": 1e-3}),
-    (("diag", "sub"), {"lr": 0.1, "eps": 1e-3}),
-    (("ties",), {"lr": 0.08, "eps": 0.3}),
-    (("shift",), {"lr": 0.15, "eps": 0.5}),
-]
-# One wild draw would otherwise freeze the entries it hit for thousands of steps.
-_LARGEST_REMEMBERED_SQUARE = 1e3
-_LARGEST_SQUARED_STEP = 1.0  # before the rate, for all but the mean
+from gvassm._inference.variational.steppers import Stepper
+from gvassm._modeling.target import Target
 
 
 class NaturalStepper(Stepper):
@@ -44,34 +29,34 @@ class NaturalStepper(Stepper):
 
     def __init__(
         self,
-        model: StateSpaceModel,
+        target: Target,
         q: DynamicFactors,
         options: Options,
         seed: int,
         ranks: Ranks,
         new_rows: int,
     ) -> None:
-        noise, estimates = q.origin.new_zeros(q.noise_size), point_estimates(model)
-        given = {"shift": noise, **q._covariance()._asdict()}
-        trained = [name for names, _ in _GROUPS for name in names if given[name] is not None]
-        super().__init__([q.mean, *estimates, *(given.pop(name) for name in trained)], options, seed, ranks)
+        noise, estimates = q.origin.new_zeros(q.noise_size), target.joint.point_estimates
+        given = {"shift": noise, **q.covariance()._asdict()}
+        present = [name for names, _ in tuning.NATURAL_GROUPS for name in names if given[name] is not None]
+        super().__init__([q.mean, *estimates, *(given.pop(name) for name in present)], options, seed, ranks)
         theirs = slice(1, 1 + len(estimates))
-        self._places = {name: place for place, name in enumerate(trained, theirs.stop)}
+        self._places = {name: place for place, name in enumerate(present, theirs.stop)}
         self._approximation = q
         (mean, *_, shift), (slope, *_, shift_gradient) = self._views, self._gradients
         self.iterate = self.values[: shift.storage_offset()]
         self._adopt(estimates, self._views[theirs])
-        self._adopt(*q._panel_sized(self._covariance(self._views)))
+        self._adopt(*q.panel_sized(self._covariance(self._views)))
 
         # The mean is not itself optimised, so its place in the gradient buffer takes the model's gradient.
         # The draw is spent before the shift's gradient is written, so those two share a place too.
         unknowns, minus_one = shift_gradient[: len(mean)], mean.new_full((), -1.0)
-        kernel = family_kernel(q._structure(), self._covariance(self._views), noise)
+        kernel = family_kernel(q.structure(), self._covariance(self._views), noise)
         gradient = self._covariance(self._gradients)
         self._noise, self._fill_noise = noise, noise_source(noise, seed)
         self._launches: tuple[Callable[[], object], ...] = (
             kernel.bind_draw(mean, shift, unknowns, mean.new_empty(())),
-            bind_gradient(model, unknowns, slope, self.objective, self._gradients[theirs], options.compile),
+            target.bind(unknowns, slope, self.objective, self._gradients[theirs]),
             kernel.bind_gradient(slope, minus_one, True, shift_gradient, gradient, self.objective),
         )
         # The loadings' zeros only fix a rotation, yet they make local optima, so they come back at the end.
@@ -83,7 +68,7 @@ class NaturalStepper(Stepper):
         self._sum = torch.empty_like(self._shared) if self._draws > 1 else None
 
         groups = []
-        for names, settings in _GROUPS:
+        for names, settings in tuning.NATURAL_GROUPS:
             places = [self._places[name] for name in names if name in self._places]
             first, last = (places[0], places[-1] + 1) if places else (0, 0)
             groups.append({"params": [self._flat_parameter(first, last)], **settings})
@@ -91,15 +76,17 @@ class NaturalStepper(Stepper):
                 # A row of ties is a regression on that many noises, and a step beyond 1 / that diverges.
                 groups[-1]["lr"] = min(settings["lr"], 0.5 / max(1, len(q.static_log_scale)))
         if estimates:
-            groups.append({"params": [self._flat_parameter(theirs.start, theirs.stop)], **PLAIN_ADADELTA})
+            groups.append(
+                {"params": [self._flat_parameter(theirs.start, theirs.stop)], **tuning.PLAIN_ADADELTA}
+            )
         self.optimizer = self._fused = FusedAdadelta(groups, rho=0.95, maximize=True)
         self._updates: list[Callable[[], None]] = []
         self._bound_rate: float | None = None
-        self._restraint = None
+        self._damping = None
         if new_rows:
             scales = q.split(q.unit)["state"]
-            self._restraint = Restraint(
-                self.values, lambda flat: self._named(self._like_values(flat)), q._layout, scales, new_rows
+            self._damping = OldRowDamping(
+                self.values, lambda flat: self._named(self._like_values(flat)), q.layout, scales, new_rows
             )
 
     def _named(self, views: list[Tensor]) -> dict[str, Tensor]:
@@ -112,23 +99,23 @@ class NaturalStepper(Stepper):
     def set_rate(self, factor: float) -> None:
         if factor != self._bound_rate or not self._fused.state:
             super().set_rate(factor)
-            self._updates = []  # After a setback, these alone hold Adadelta's old averages.
+            self._updates = []  # After a rollback, these alone hold Adadelta's old averages.
             self._updates = [
-                self._fused._bind(group, x, self.objective) for group, x in self._fused._active()
+                bind_update(self._fused, group, x, self.objective) for group, x in trained(self._fused)
             ]
             self._bound_rate = factor
-        for (names, _), group in zip(_GROUPS, self._fused.param_groups, strict=False):
+        for (names, _), group in zip(tuning.NATURAL_GROUPS, self._fused.param_groups, strict=False):
             state = self._fused.state[group["params"][0]]
             # Steps grow until they match the gradients, and leap if large ones are forgotten and yet go on.
             # That speeds a mean that has far to go, but it would blow up a scale.
             if "shift" not in names:
-                state["acc_delta"].clamp_(max=_LARGEST_SQUARED_STEP)
-                state["acc_delta"].masked_fill_(state["square_avg"] > _LARGEST_REMEMBERED_SQUARE, 0)
-            state["square_avg"].clamp_(max=_LARGEST_REMEMBERED_SQUARE)
+                state["acc_delta"].clamp_(max=tuning.LARGEST_SQUARED_STEP)
+                state["acc_delta"].masked_fill_(state["square_avg"] > tuning.LARGEST_REMEMBERED_SQUARE, 0)
+            state["square_avg"].clamp_(max=tuning.LARGEST_REMEMBERED_SQUARE)
 
     def _estimate(self, number: int, draw: int) -> None:
         # An update averages few steps, so each pair of them has opposite noise, which cancels from the mean.
-        pair, second = divmod(number, 2) if self._restraint else (number, 0)
+        pair, second = divmod(number, 2) if self._damping else (number, 0)
         self._fill_noise(pair * self._draws + draw)
         if second:
             self._noise.neg_()
@@ -154,12 +141,12 @@ class NaturalStepper(Stepper):
 
     def step(self, number: int) -> None:
         self._average_estimates(number)
-        if self._restraint:
-            self._restraint.note()
+        if self._damping:
+            self._damping.note()
         for update in self._updates:
             update()
-        if self._restraint:
-            self._restraint.apply()
+        if self._damping:
+            self._damping.apply()
 
     def finish(self) -> None:
         # Adadelta's averages go first, to make room for the copies that are handed back.
@@ -169,4 +156,4 @@ class NaturalStepper(Stepper):
         super().finish()
         covariance = self._covariance(self._views)
         rotated = with_trapezoidal_loadings(covariance) if self._rotates else covariance
-        self._approximation._assign(self._views[0], rotated)
+        self._approximation.assign(self._views[0], rotated)

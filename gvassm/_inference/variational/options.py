@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from gvassm._core.checks import one_of, whole_number
+from gvassm._inference.variational import tuning
 from gvassm._inference.variational.objective import ESTIMATORS
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
-MAX_STEPS = 50_000
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Options:
     """`gvassm.fit` documents these."""
 
     steps: int | None = None
-    max_steps: int = MAX_STEPS
+    max_steps: int = tuning.MAX_STEPS
     estimator: str = "roeder"
     optimizer: OptimizerFactory | None = None
     draws: int = 1

@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from gvassm._inference.variational.schedule import WINDOW, Level, Schedule
+from gvassm._inference.variational import tuning
+from gvassm._inference.variational.schedule import ElboHeight, Schedule
 from gvassm._inference.variational.steppers import Stepper
 
-_AVERAGE_EVERY = 5
-_EDGE = 9  # steps at each end of a window that stand for that end
-_MOMENTUM = 0.8
-_MOST_WATCHED = 8
+# A checkpoint's keys are fixed by its format, and these differ from the attributes' names.
+_SAVED_AS = {
+    "last_elbo": "last_level",
+    "good_elbo": "good_level",
+    "rollbacks": "setbacks",
+    "rate_factor": "caution",
+}
+
+
+def _renamed(entries: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in entries.items()}
 
 
 class Run:
@@ -24,37 +32,40 @@ class Run:
     """
 
     _TENSORS = ("average", "good")
-    _NUMBERS = ("seed", "averaged", "last_level", "good_level", "setbacks", "path")
+    _NUMBERS = ("seed", "averaged", "last_elbo", "good_elbo", "rollbacks", "path")
 
     def __init__(self, stepper: Stepper, schedule: Schedule, seed: int, statics: int) -> None:
         self.stepper, self.schedule, self.seed = stepper, schedule, seed
         self.trace = np.empty(0)
         self.average, self.averaged = torch.zeros_like(stepper.iterate), 0
         self.good = stepper.iterate.clone()
-        self.last_level: Level | None = None
-        self.good_level: Level | None = None
-        self.setbacks = 0
+        self.last_elbo: ElboHeight | None = None
+        self.good_elbo: ElboHeight | None = None
+        self.rollbacks = 0
         self.path: list[list[float]] = []
-        self._watched = min(statics, _MOST_WATCHED)
-        self._window = stepper.values.new_empty(WINDOW)
+        self._watched = min(statics, tuning.MOST_WATCHED)
+        self._window = stepper.values.new_empty(tuning.WINDOW)
 
     def state(self) -> dict[str, Any]:
-        return {
+        state = {
             "values": self.stepper.values,
             "optimizer": self.stepper.optimizer.state_dict(),
-            "schedule": asdict(self.schedule),
+            "schedule": _renamed(asdict(self.schedule), _SAVED_AS),
             "trace": torch.from_numpy(self.trace),
             **{name: getattr(self, name) for name in self._TENSORS + self._NUMBERS},
         }
+        return _renamed(state, _SAVED_AS)
 
     def restore(self, state: dict[str, Any]) -> None:
+        names = {key: name for name, key in _SAVED_AS.items()}
+        state = _renamed(state, names) | {"schedule": _renamed(state["schedule"], names)}
         self.stepper.values.copy_(state["values"])
         self.stepper.optimizer.load_state_dict(state["optimizer"])
         self.schedule, self.trace = Schedule(**state["schedule"]), state["trace"].numpy()
         for name in self._TENSORS:
             getattr(self, name).copy_(state[name])
         for name in self._NUMBERS:
-            setattr(self, name, Level(*state[name]) if isinstance(state[name], tuple) else state[name])
+            setattr(self, name, ElboHeight(*state[name]) if isinstance(state[name], tuple) else state[name])
 
     @property
     def finished(self) -> bool:
@@ -62,16 +73,16 @@ class Run:
 
     @property
     def mostly_skipped(self) -> bool:
-        return bool(np.isfinite(self.trace[-WINDOW:]).mean() < 0.25)
+        return bool(np.isfinite(self.trace[-tuning.WINDOW :]).mean() < 0.25)
 
     def advance(self) -> bool:
-        """Runs a window. False if it was mostly not finite or collapsed, which calls for `go_back`."""
+        """Runs a window. False if it was mostly not finite or collapsed, which calls for `roll_back`."""
         first = len(self.trace)
-        accelerate = self.stepper.accelerates and self.schedule.accelerating(first + WINDOW - 1)
+        accelerate = self.stepper.accelerates and self.schedule.accelerating(first + tuning.WINDOW - 1)
         self._take_steps(first, accelerate)
         window = self.trace[first:]
-        level = Level.of(window[len(window) // 2 :])
-        if self.mostly_skipped or (len(window) > _EDGE and self._collapsed(window)):
+        level = ElboHeight.of(window[len(window) // 2 :])
+        if self.mostly_skipped or (len(window) > tuning.WINDOW_EDGE and self._collapsed(window)):
             return False
         ends_finite = math.isfinite(window[-1])
         if accelerate and ends_finite:
@@ -79,14 +90,14 @@ class Run:
         if self.schedule.searching(first):
             self.path.append(self.stepper.last_means(self._watched))
         if ends_finite:
-            self.good_level = max(level, self.good_level or level)
+            self.good_elbo = max(level, self.good_elbo or level)
             if accelerate:
                 self._extrapolate(level)
             else:
                 self.good.copy_(self.stepper.iterate)
         if accelerate:
             self.averaged = 0
-        self.last_level = level
+        self.last_elbo = level
         self.schedule.observe(self.trace, self.path)
         return True
 
@@ -97,12 +108,12 @@ class Run:
         views: list[Any] = [x.numpy() if x.is_cpu else x for x in (self._window, stepper.objective)]
         window, objective = views
         try:
-            for step in range(first, min(first + WINDOW, schedule.limit)):
+            for step in range(first, min(first + tuning.WINDOW, schedule.limit)):
                 stepper.step(step)
                 window[taken] = objective
                 taken += 1
-                if taken % _AVERAGE_EVERY == 0 and (
-                    2 * taken >= WINDOW if accelerate else schedule.averaging(step)
+                if taken % tuning.AVERAGE_EVERY == 0 and (
+                    2 * taken >= tuning.WINDOW if accelerate else schedule.averaging(step)
                 ):
                     self._add_to_average()
         finally:
@@ -110,18 +121,21 @@ class Run:
 
     def _collapsed(self, window: np.ndarray) -> bool:
         """Whether the window ends far below the best so far or, for want of one, its own beginning."""
-        good, end = self.good_level or Level.of(window[:_EDGE]), Level.of(window[-_EDGE:]).height
+        good, end = (
+            self.good_elbo or ElboHeight.of(window[: tuning.WINDOW_EDGE]),
+            ElboHeight.of(window[-tuning.WINDOW_EDGE :]).height,
+        )
         lowest = good.height - 10 * good.noise - 0.2 * self.schedule.unknowns - 10
         return -math.inf < end < lowest and not self.schedule.constant
 
-    def _extrapolate(self, level: Level) -> None:
+    def _extrapolate(self, level: ElboHeight) -> None:
         """Nesterov's momentum, from one window's average to the next.
 
         A variance and the states that it governs can only creep along together. Such slow drifts add up here,
         while the steps' noise is mostly averaged out. If the ELBO fell, the momentum starts afresh.
         """
-        onward = self.last_level is not None and self.last_level.rise_over(level, 2) <= 0
-        for momentum in (_MOMENTUM, _MOMENTUM / 2, _MOMENTUM / 4) if onward else ():
+        onward = self.last_elbo is not None and self.last_elbo.rise_over(level, 2) <= 0
+        for momentum in (tuning.MOMENTUM, tuning.MOMENTUM / 2, tuning.MOMENTUM / 4) if onward else ():
             torch.lerp(self.average, self.good, -momentum, out=self.stepper.iterate)
             # A link pushed past 1 makes the variance explode along the series, which one trial shows.
             if self.stepper.trial(len(self.trace)) > level.height - 3 * level.noise:
@@ -138,14 +152,14 @@ class Run:
             self.average.copy_(self.stepper.iterate)
         self.averaged += 1
 
-    def go_back(self) -> None:
+    def roll_back(self) -> None:
         """Returns to the last good values, to go on more slowly."""
         self.stepper.jump_to(self.good)
         self.stepper.optimizer.state.clear()
         self.averaged = 0
-        self.last_level = self.good_level = None
-        self.schedule.caution /= 2
-        self.setbacks += 1
+        self.last_elbo = self.good_elbo = None
+        self.schedule.rate_factor /= 2
+        self.rollbacks += 1
 
     def finish(self) -> None:
         if self.averaged:

@@ -10,18 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-WINDOW = 50  # steps between decisions
-
-_SHORTEST_SEARCH = 800
-_SHORTEST_WARM_SEARCH = 100
-_LONGEST_WAIT_FOR_DRIFT = 3000
-_LONGEST_SETTLING = 5000
-_FINAL_RATE = 0.1
-_SHORTEST_UPDATE = 300
-_DECAY_SHARE = 0.3  # of the settling
-_NATS_AN_UNKNOWN = 3e-4  # a rise of less than this, over a quarter of the search, counts as none
-_SHARE_OF_VARIANCE = 0.01
-_BLIND_NATS_AN_UNKNOWN = 5e-3  # with a standard error beyond this, seeing no rise shows nothing
+from gvassm._inference.variational import tuning
 
 
 def _median(x: np.ndarray) -> float:
@@ -30,7 +19,7 @@ def _median(x: np.ndarray) -> float:
     return (float(ordered[len(x) // 2]) + float(ordered[(len(x) - 1) // 2])) / 2
 
 
-class Level(NamedTuple):
+class ElboHeight(NamedTuple):
     """The height of a stretch of ELBO estimates, unmoved by the odd wild draw."""
 
     height: float
@@ -38,7 +27,7 @@ class Level(NamedTuple):
     error: float  # of the height
 
     @classmethod
-    def of(cls, estimates: np.ndarray) -> "Level":
+    def of(cls, estimates: np.ndarray) -> "ElboHeight":
         finite = estimates[np.isfinite(estimates)]
         if not len(finite):
             return cls(-math.inf, 0.0, 0.0)
@@ -49,7 +38,7 @@ class Level(NamedTuple):
         noise = math.sqrt(float((clipped - offset) @ (clipped - offset)) / len(finite))
         return cls(median + offset, noise, noise / math.sqrt(len(finite)))
 
-    def rise_over(self, earlier: "Level", errors: float) -> float:
+    def rise_over(self, earlier: "ElboHeight", errors: float) -> float:
         """The rise, less this many standard errors of it."""
         return self.height - earlier.height - errors * math.hypot(self.error, earlier.error)
 
@@ -71,7 +60,7 @@ class Schedule:
     constant: bool  # the paper's recipe: no decay and no averaging
     settle_from: int = -1
     converged: bool = False
-    caution: float = 1.0  # lowered after each setback
+    rate_factor: float = 1.0  # lowered after each rollback
 
     def __post_init__(self) -> None:
         if self.settle_from < 0:
@@ -81,7 +70,7 @@ class Schedule:
 
     @property
     def _most_settling(self) -> int:
-        return _LONGEST_SETTLING if self.automatic else self.limit
+        return tuning.LONGEST_SETTLING if self.automatic else self.limit
 
     def _settled_share(self, step: int) -> float:
         return max(0, step - self.settle_from) / max(1, self.limit - self.settle_from)
@@ -89,18 +78,18 @@ class Schedule:
     def rate(self, step: int) -> float:
         if self.warm and step >= self.settle_from:
             # At a low rate, the iterates of a short update would be too alike to gain from averaging.
-            return self.caution * min(1, max(_FINAL_RATE, _SHORTEST_UPDATE / self.limit))
-        return self.caution * _FINAL_RATE ** min(1, self._settled_share(step) / _DECAY_SHARE)
+            return self.rate_factor * min(1, max(tuning.FINAL_RATE, tuning.SHORTEST_UPDATE / self.limit))
+        return self.rate_factor * tuning.FINAL_RATE ** min(1, self._settled_share(step) / tuning.DECAY_SHARE)
 
     def searching(self, step: int) -> bool:
         return step < self.settle_from and not self.constant
 
     def accelerating(self, step: int) -> bool:
         """An update that is soon over has no slow drift to carry."""
-        return self.searching(step) and not (self.warm and step < _SHORTEST_UPDATE)
+        return self.searching(step) and not (self.warm and step < tuning.SHORTEST_UPDATE)
 
     def averaging(self, step: int) -> bool:
-        return self._settled_share(step) > (0 if self.warm else _DECAY_SHARE / 2)
+        return self._settled_share(step) > (0 if self.warm else tuning.DECAY_SHARE / 2)
 
     def observe(self, trace: np.ndarray, path: list[list[float]]) -> None:
         """Compares the latest quarter of the search with the quarter before it.
@@ -108,23 +97,25 @@ class Schedule:
         `path` has the smallest static parameters' means after each window.
         """
         step = len(trace)
-        shortest = _SHORTEST_WARM_SEARCH if self.warm else _SHORTEST_SEARCH
-        last_chance = step + WINDOW > self.settle_from and step >= 2 * WINDOW
+        shortest = tuning.SHORTEST_WARM_SEARCH if self.warm else tuning.SHORTEST_SEARCH
+        last_chance = step + tuning.WINDOW > self.settle_from and step >= 2 * tuning.WINDOW
         if step > self.settle_from or not (last_chance or (self.automatic and step >= shortest)):
             return
-        if not (last_chance or self.warm) and step < _LONGEST_WAIT_FOR_DRIFT and _is_drifting(path):
+        if not (last_chance or self.warm) and step < tuning.LONGEST_WAIT_FOR_DRIFT and _is_drifting(path):
             return
-        earlier, later = map(Level.of, np.array_split(trace[step // 2 :], 2))
+        earlier, later = map(ElboHeight.of, np.array_split(trace[step // 2 :], 2))
         # One look at the end of a set number of steps must not cry wolf. Many looks can afford to be strict.
         errors = 3 if last_chance else 1
         # The estimates' variance is about twice the distance left to the posterior, so a near fit aims high.
-        tolerance = 0.05 + min(_NATS_AN_UNKNOWN * self.unknowns, _SHARE_OF_VARIANCE * later.noise**2)
+        tolerance = 0.05 + min(
+            tuning.NATS_AN_UNKNOWN * self.unknowns, tuning.SHARE_OF_VARIANCE * later.noise**2
+        )
         level = later.rise_over(earlier, errors) < tolerance
         self.converged = (
-            level and max(earlier.error, later.error) < 2 + _BLIND_NATS_AN_UNKNOWN * self.unknowns
+            level and max(earlier.error, later.error) < 2 + tuning.BLIND_NATS_AN_UNKNOWN * self.unknowns
         )
         if self.converged and self.automatic:
-            settling = min(max(step, _SHORTEST_UPDATE - step), _LONGEST_SETTLING)
+            settling = min(max(step, tuning.SHORTEST_UPDATE - step), tuning.LONGEST_SETTLING)
             self.settle_from, self.limit = (
                 step,
                 min(self.limit, step + settling),

@@ -7,17 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gvassm._family.base import Approximation
+from gvassm._family.transport import Transport
 from gvassm._inference.ranks import Ranks
+from gvassm._inference.variational import tuning
 from gvassm._inference.variational.adadelta import FusedAdadelta
-from gvassm._inference.variational.objective import NegativeELBO, bind_log_joints
+from gvassm._inference.variational.objective import negative_elbo
 from gvassm._inference.variational.options import Options
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._modeling.target import NUMERICAL_ERRORS, point_estimates
-
-# Adadelta's settings. The paper's are Zeiler's.
-_PAPER_ADADELTA: dict[str, Any] = {"lr": 1.0, "rho": 0.95, "eps": 1e-6}
-PLAIN_ADADELTA: dict[str, Any] = {"lr": 1.0, "rho": 0.95, "eps": 1e-4}
+from gvassm._modeling.distributions import NUMERICAL_ERRORS
+from gvassm._modeling.target import Target
 
 _ALGORITHM_1_BLOCKS = (("mu",), ("B",), ("D",), ("C1", "C2"))
 _ALIGNMENT = 16
@@ -104,16 +101,13 @@ class Stepper:
 class AutogradStepper(Stepper):
     """`NegativeELBO` and its backward pass: any family, estimator and optimiser."""
 
-    def __init__(
-        self, model: StateSpaceModel, q: Approximation, options: Options, seed: int, ranks: Ranks
-    ) -> None:
-        blocks = [[x for name in names for x in q._block(name) if x.numel()] for names in _ALGORITHM_1_BLOCKS]
-        blocks[0] += point_estimates(model)
+    def __init__(self, target: Target, q: Transport, options: Options, seed: int, ranks: Ranks) -> None:
+        blocks = [[x for name in names for x in q.block(name) if x.numel()] for names in _ALGORITHM_1_BLOCKS]
+        blocks[0] += target.joint.point_estimates
         self._parameters = [x for block in blocks for x in block]
         super().__init__(self._parameters, options, seed, ranks)
         self._adopt(self._parameters, self._views)
-        self._loss = NegativeELBO(model, q, options.estimator)
-        self._loss._log_joints = bind_log_joints(model, options.compile)
+        self._target, self._approximation, self._estimator = target, q, options.estimator
         if options.updates == "joint":
             blocks = [self._parameters]
         ends = [sum(map(len, blocks[:number])) for number in range(len(blocks) + 1)]
@@ -122,7 +116,7 @@ class AutogradStepper(Stepper):
             flat = [self._flat_parameter(block.start, block.stop) for block in self._blocks]
             self._trained = [[(x, x.grad)] for x in flat]
             self.optimizer = FusedAdadelta(
-                flat, **(_PAPER_ADADELTA if options.recipe == "paper" else PLAIN_ADADELTA)
+                flat, **(tuning.PAPER_ADADELTA if options.recipe == "paper" else tuning.PLAIN_ADADELTA)
             )
         else:
             self._trained = [
@@ -135,18 +129,21 @@ class AutogradStepper(Stepper):
                 )
 
     def last_means(self, count: int) -> list[float]:
-        mean = self._loss.approximation.mean
+        mean = self._approximation.mean
         return mean[len(mean) - count :].tolist()
 
     def _estimate(self, first_stream: int) -> Tensor:
         """Fills the gradient buffer, and returns the loss."""
-        q, share = self._loss.approximation, self._ranks.share(self._draws)
-        noise = torch.cat([q._noise(1, self._seed, first_stream + draw) for draw in share])
+        q, share = self._approximation, self._ranks.share(self._draws)
+        noise = torch.cat([q.noise(1, self._seed, first_stream + draw) for draw in share])
         try:
             with torch.enable_grad():
-                loss = self._loss(noise) * (len(share) / self._draws)
+                loss = negative_elbo(self._target, q, noise, self._estimator) * (len(share) / self._draws)
                 slopes = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
-            torch._foreach_copy_([*self._gradients, self.objective], [*slopes, -loss.detach()])
+            for buffer, result in zip(
+                [*self._gradients, self.objective], [*slopes, -loss.detach()], strict=True
+            ):
+                buffer.copy_(result)
         except NUMERICAL_ERRORS:
             self.objective.fill_(torch.nan)
         self._ranks.add_up(self._exchanged)

@@ -1,9 +1,9 @@
-"""The Wishart model's compiled log joint and covariance paths. Their twins are its torch methods."""
+"""The Wishart model's compiled log joint and covariance paths. Their references are its torch methods."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,15 +12,12 @@ from gvassm._core.backend import context, export, has_kernels, native, readable
 from gvassm._modeling.priors import Params
 from gvassm.models._wishart.matrices import factor_of_inverse, log_diagonal
 
-if TYPE_CHECKING:
-    from gvassm.models._wishart.model import WishartVolatility
-
 
 def serves(tensor: Tensor) -> bool:
     return tensor.is_cpu and has_kernels(tensor)
 
 
-def _initial_root(model: "WishartVolatility") -> Tensor:
+def _initial_root(model: Any) -> Tensor:
     factor = torch.linalg.cholesky(model.initial_covariance.double()) / model.unit[:, None]
     return readable(factor_of_inverse(factor))
 
@@ -29,9 +26,7 @@ def _workspace(returns: Tensor) -> Tensor:
     return torch.zeros(native.wishart_workspace(export(returns)), dtype=torch.float64, device="cpu")
 
 
-def bind_log_joint(
-    model: "WishartVolatility", unknowns: Tensor, gradient: Tensor, value: Tensor
-) -> Callable[[], None]:
+def bind_log_joint(model: Any, unknowns: Tensor, gradient: Tensor, value: Tensor) -> Callable[[], None]:
     unit, k, (shape, rate) = model.unit.double(), len(model.unit), model.dof_prior
     returns = readable(model.residuals / unit)
     prior_root = readable(torch.linalg.cholesky(model.sensitivity_scale.double()))
@@ -55,7 +50,7 @@ def bind_log_joint(
     )
 
 
-def covariances(model: "WishartVolatility", draws: Params) -> Tensor:
+def covariances(model: Any, draws: Params) -> Tensor:
     """(draws, T, k, k), from draws of the innovations and static parameters."""
     state, unit = draws["state"], model.unit
     root = torch.linalg.cholesky_ex(draws["sensitivity"]).L
@@ -65,6 +60,6 @@ def covariances(model: "WishartVolatility", draws: Params) -> Tensor:
         context(state),
         *(export(readable(x)) for x in given),
         export(result),
-        export(_workspace(model._data[:1])),
+        export(_workspace(model.observations[:1])),
     )
     return result.mul_(unit[:, None] * unit)

@@ -17,7 +17,7 @@ def unpack(state: Tensor) -> Tensor:
 
 def pack(factor: Tensor) -> Tensor:
     """The inverse of `unpack`."""
-    return _CHOLESKY._inverse(factor)
+    return _CHOLESKY.inv(factor)
 
 
 def diagonal_places(k: int, device: torch.device) -> Tensor:

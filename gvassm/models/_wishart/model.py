@@ -1,8 +1,8 @@
 """Philipov and Glickman's model of a covariance matrix that moves in time (the paper's Section 6)."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,24 +11,23 @@ from torch.distributions import Distribution, Uniform
 from gvassm._core.checks import one_of
 from gvassm._modeling.data import Panel, as_panel, as_tensor
 from gvassm._modeling.distributions import observed_log_prob
+from gvassm._modeling.joint import replaces
 from gvassm._modeling.model import StateSpaceModel
 from gvassm._modeling.priors import Params
-from gvassm.models._wishart import kernel as _kernel
+from gvassm.models._wishart import process
 from gvassm.models._wishart import returns as _returns
 from gvassm.models._wishart.distributions import (
     InverseWishart,
     MappableNormal,
-    PackedInverseWishart,
     ShiftedGamma,
-    bartlett_factors,
     innovations_log_density,
-    innovations_of,
 )
+from gvassm.models._wishart.joint import WishartJoint
 from gvassm.models._wishart.matrices import factor_of_inverse, factor_of_power, invert_lower, pack, unpack
 
 _FORMS = ("innovations", "cholesky")
 _TIES = (("sensitivity", "persistence"), ("sensitivity", "dof"), ("persistence", "dof"))
-_FIXED = ("initial_covariance", "unit", "sensitivity_scale", "intercept", "slope", "_lag")
+_FIXED = ("initial_covariance", "unit", "sensitivity_scale", "intercept", "slope", process.LAG)
 _FIRST_PERSISTENCE = 0.25
 
 
@@ -69,8 +68,9 @@ class WishartVolatility(StateSpaceModel):
     sensitivity_scale: Tensor
     intercept: Tensor
     slope: Tensor
-    _lag: Tensor
-    _means: Tensor
+    form: str
+    prefilter: bool
+    dof_prior: tuple[float, float]
 
     def __init__(
         self,
@@ -102,52 +102,32 @@ class WishartVolatility(StateSpaceModel):
             slope,
             lag,
         )
-        self._assemble(panel, dict(zip(_FIXED, fixed, strict=True)), form, prefilter, dof_prior)
-
-    def _assemble(
-        self, panel: Panel, fixed: Mapping[str, Tensor], form: str, prefilter: bool, dof_prior: Any
-    ) -> None:
-        one_of("form", form, _FORMS)
-        k, dof_prior = panel.values.shape[1], _checked_dof_prior(dof_prior)
-        root = factor_of_inverse(torch.linalg.cholesky(fixed["sensitivity_scale"]))
-        priors = {
-            "sensitivity": InverseWishart(root.new_tensor(k + 1), root),
-            "persistence": Uniform(0.0, 1.0),
-            "dof": ShiftedGamma(k, *dof_prior),
-        }
-        StateSpaceModel.__init__(self, panel, k * (k + 1) // 2, priors, ties=_TIES)
-        self.form, self.prefilter, self.dof_prior = form, bool(prefilter), dof_prior
-        for name in _FIXED:
-            self.register_buffer(name, fixed[name], persistent=False)
-        self._set_means()
-        for method in ("initial", "transition"):
-            if form == "innovations" and self._defines(method, WishartVolatility):
-                raise ValueError(f"{type(self).__name__} changes {method}(), so it needs form='cholesky'")
+        _assemble(self, panel, dict(zip(_FIXED, fixed, strict=True)), form, prefilter, dof_prior)
 
     @property
     def residuals(self) -> Tensor:
         """(T, k): the returns less the prefilter's mean, or as they are if there is no prefilter."""
-        return self._data - self._means[:-1]
+        return self._data - process.means(self)[:-1]
 
     def initial(self, params: Params) -> Distribution:
         """In either form, this and the next two methods take the Cholesky state, which is Markov."""
-        return self._step_from(self._initial_factor(), params)
+        return process.step_from(process.initial_factor(self), params)
 
     def transition(self, previous: Tensor, params: Params, t: Tensor) -> Distribution:
-        return self._step_from(unpack(previous), params)
+        return process.step_from(unpack(previous), params)
 
     def observation(self, state: Tensor, params: Params, t: Tensor) -> Distribution:
-        mean = self._means[t.clamp(max=len(self._data))]
+        mean = process.means(self)[t.clamp(max=len(self._data))]
         return MappableNormal(mean, scale_tril=self.unit[:, None] * unpack(state), validate_args=False)
 
     def log_joint(self, state: Tensor, params: Params, auxiliary: Tensor | None = None) -> Tensor:
         """log p(returns, state, params), for a `state` (T, k (k+1) / 2) in this model's form."""
         if self.form == "cholesky":
             return super().log_joint(state, params)
-        markov = pack(self._factors(state, params))
-        observation = self._call("observation", markov, params, self._row_numbers(0, len(state)))
+        joint, markov = self._joint(), pack(process.factors(self, state, params))
+        observation = joint.call("observation", markov, params, joint.row_numbers(0, len(state)))
         return (
-            observed_log_prob(observation, self._data, self._observed).sum()
+            observed_log_prob(observation, self._data, joint.observed).sum()
             + innovations_log_density(state, params["dof"], len(self.unit))
             + self.log_prior(params)
         )
@@ -185,7 +165,9 @@ class WishartVolatility(StateSpaceModel):
             weights: (k,), or a series labelled like the returns. By default each is 1 / k.
         """
         k, result = len(self.unit), {}
-        w = _returns.checked_vector(1 / k if weights is None else weights, "weights", k, self._columns)
+        w = _returns.checked_vector(
+            1 / k if weights is None else weights, "weights", k, self._joint().panel.columns
+        )
         if (returns := draws.get("observation")) is not None:
             result["return"] = returns @ w.to(returns)
         if (covariance := draws.get("covariance")) is not None:
@@ -194,85 +176,42 @@ class WishartVolatility(StateSpaceModel):
             raise ValueError(f"draws must hold 'observation' or 'covariance', but it has {list(draws)}")
         return result
 
-    def _set_means(self) -> None:
-        means = _returns.conditional_means(self._data, self.intercept, self.slope, self._lag)
-        self.register_buffer("_means", means, persistent=False)
+    def _joint(self) -> WishartJoint:
+        return WishartJoint(self, StateSpaceModel, WishartVolatility)
 
-    def _with_data(self, panel: Panel) -> Self:
-        model = super()._with_data(panel)
-        model._set_means()
-        return model
 
-    def _initial_factor(self) -> Tensor:
-        return torch.linalg.cholesky(self.initial_covariance) / self.unit[:, None]
+def _assemble(
+    model: WishartVolatility,
+    panel: Panel,
+    fixed: Mapping[str, Tensor],
+    form: str,
+    prefilter: bool,
+    dof_prior: Any,
+) -> None:
+    one_of("form", form, _FORMS)
+    k, dof_prior = panel.values.shape[1], _checked_dof_prior(dof_prior)
+    root = factor_of_inverse(torch.linalg.cholesky(fixed["sensitivity_scale"]))
+    priors = {
+        "sensitivity": InverseWishart(root.new_tensor(k + 1), root),
+        "persistence": Uniform(0.0, 1.0),
+        "dof": ShiftedGamma(k, *dof_prior),
+    }
+    StateSpaceModel.__init__(model, panel, k * (k + 1) // 2, priors, ties=_TIES)
+    model.form, model.prefilter, model.dof_prior = form, bool(prefilter), dof_prior
+    for name in _FIXED:
+        model.register_buffer(name, fixed[name], persistent=False)
+    process.set_means(model)
+    for method in ("initial", "transition"):
+        if form == "innovations" and replaces(model, method, WishartVolatility):
+            raise ValueError(f"{type(model).__name__} changes {method}(), so it needs form='cholesky'")
 
-    def _step_from(self, factor: Tensor, params: Params) -> PackedInverseWishart:
-        """The next Cholesky state, given factors (..., k, k) of the covariance."""
-        root = torch.linalg.cholesky(params["sensitivity"]) @ factor_of_power(factor, -params["persistence"])
-        return PackedInverseWishart(params["dof"], root / params["dof"].sqrt())
 
-    def _factors(self, state: Tensor, params: Params) -> Tensor:
-        """(..., T, k, k): the Cholesky factors of the covariances, in units of `unit`."""
-        if self.form == "cholesky":
-            return unpack(state)
-        dof = params["dof"]
-        root = torch.linalg.cholesky(params["sensitivity"]) / dof.sqrt()[..., None, None]
-        precisions = [factor_of_inverse(self._initial_factor())]
-        for bartlett in bartlett_factors(state, dof[..., None], len(self.unit)).unbind(-3):
-            precisions.append(root @ factor_of_power(precisions[-1], params["persistence"]) @ bartlett)
-        return factor_of_inverse(torch.stack(precisions[1:], -3))
+def saved(model: WishartVolatility) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    settings = {"form": model.form, "prefilter": model.prefilter, "dof_prior": list(model.dof_prior)}
+    return {name: getattr(model, name) for name in _FIXED}, settings
 
-    def _covariances(self, factors: Tensor) -> Tensor:
-        scaled = self.unit[:, None] * factors
-        return scaled @ scaled.mT
 
-    def _bind_kernel(self, unknowns: Tensor, gradient: Tensor, value: Tensor) -> Callable[[], None] | None:
-        methods = ("initial", "transition", "observation", "log_prior", "log_joint")
-        if not _kernel.serves(unknowns) or any(self._defines(m, WishartVolatility) for m in methods):
-            return None
-        return _kernel.bind_log_joint(self, unknowns, gradient, value)
-
-    def _derived(self, draws: Params) -> Params:
-        if self.form == "innovations" and _kernel.serves(draws["state"]):
-            return {"covariance": _kernel.covariances(self, draws)}
-        return {"covariance": self._covariances(self._factors(draws["state"], draws))}
-
-    def _markov_states(self, draw: Params) -> Tensor:
-        if self.form == "cholesky":
-            return draw["state"]
-        if "covariance" in draw:  # which spares a second pass through time
-            return pack(torch.linalg.cholesky(draw["covariance"]) / self.unit[:, None])
-        return pack(self._factors(draw["state"], draw))
-
-    def _name_path(self, states: Tensor, params: Params, start: int) -> Params:
-        path = super()._name_path(states, params, start)
-        if self.form == "cholesky" or start:
-            return path
-        factors = unpack(states)
-        roots = self._step_from(torch.cat([self._initial_factor()[None], factors[:-1]]), params).root
-        bartlett = torch.linalg.solve_triangular(roots, factor_of_inverse(factors), upper=False)
-        return {"state": innovations_of(bartlett, params["dof"])} | path
-
-    def _finish_paths(self, paths: Params, start: int) -> Params:
-        """Adds the covariances, and makes each simulated return follow the simulated one before it."""
-        returns = paths["observation"]
-        if self.prefilter:
-            t = self._row_numbers(start, start + returns.shape[-2])
-            returns, mean = returns - self._means[t.clamp(max=len(self._data))], self._means[start]
-            for row in returns.unbind(-2):
-                mean = self.intercept + self.slope * row.add_(mean)
-        named = {"covariance": self._covariances(unpack(paths["state"])), "observation": returns}
-        return paths | named if self.form == "cholesky" else named
-
-    def _series_axes(self) -> dict[str, tuple[int, ...]]:
-        return {"state": (), "covariance": (1, 2), "sensitivity": (0, 1), "persistence": (), "dof": ()}
-
-    def _saved(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        settings = {"form": self.form, "prefilter": self.prefilter, "dof_prior": list(self.dof_prior)}
-        return {name: getattr(self, name) for name in _FIXED}, settings
-
-    @classmethod
-    def _restored(cls, panel: Panel, tensors: dict[str, Tensor], settings: dict[str, Any]) -> Self:
-        model = cls.__new__(cls)
-        model._assemble(panel, tensors, **settings)
-        return model
+def restored(panel: Panel, tensors: dict[str, Tensor], settings: dict[str, Any]) -> WishartVolatility:
+    model = WishartVolatility.__new__(WishartVolatility)
+    _assemble(model, panel, tensors, **settings)
+    return model

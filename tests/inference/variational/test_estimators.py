@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import gvassm
 from gvassm import Family, NegativeELBO
+from gvassm._modeling.model import joint_of
 
 
 def vec(matrix):
@@ -55,7 +56,7 @@ def test_lemmas(backend, estimator, draws):
     noise, states, size = dense.Random(0).normal(draws, q.noise_size), 9, len(q.mean)
 
     # The paper's mu, B, delta and C, as differentiable functions of the trained numbers.
-    covariance, arrow = q._covariance(), q._structure().arrow
+    covariance, arrow = q.covariance(), q.structure().arrow
     diag = covariance.diag.tril(-1) + covariance.diag.diagonal(dim1=1, dim2=2).exp().diag_embed()
     unit_lower = torch.eye(size - states).double().index_put((arrow.rows, arrow.columns), q.ties)
     c = torch.block_diag(
@@ -64,7 +65,7 @@ def test_lemmas(backend, estimator, draws):
     paper = torch.cat([q.factor_mean.flatten(), q.mean[states:]]), q.basis, q.log_scale.exp(), c
 
     def log_h(theta):
-        return model._log_density(q.split(theta))
+        return joint_of(model).log_density(q.split(theta))
 
     each = [
         lemma(
@@ -91,13 +92,13 @@ def test_linked_family_against_autograd_through_a_dense_density(estimator):
     model = diffusion(2, 1, 3)
     q = randomise(Family(2).build(model), size=0.1)
     noise = dense.Random(0).normal(1, q.noise_size)
-    root = q._draw(torch.eye(q.noise_size).double())[0] - q.mean
+    root = q.draw(torch.eye(q.noise_size).double())[0] - q.mean
     theta, mean, covariance = q.mean + noise[0] @ root, q.mean, root.T @ root
     if estimator == "roeder":
         mean, covariance = mean.detach(), covariance.detach()
-    expected = torch.distributions.MultivariateNormal(mean, covariance).log_prob(theta) - model._log_density(
-        q.split(theta)
-    )
+    expected = torch.distributions.MultivariateNormal(mean, covariance).log_prob(theta) - joint_of(
+        model
+    ).log_density(q.split(theta))
     loss = NegativeELBO(model, q, estimator)(noise)
     assert_close(loss, expected)
     assert_close(

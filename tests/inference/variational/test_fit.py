@@ -17,6 +17,8 @@ import gvassm
 from gvassm._inference.ranks import Ranks
 from gvassm._inference.variational.loop import make_stepper
 from gvassm._inference.variational.options import Options
+from gvassm._modeling.model import joint_of
+from gvassm._modeling.target import Target
 
 
 def scores(posterior, mean, sd):
@@ -96,11 +98,11 @@ def test_the_default_step_has_the_gradient_of_negative_elbo():
     loss = gvassm.NegativeELBO(model, q, draws=3, seed=5)()
     loss.backward()
     with torch.no_grad():
-        stepper = make_stepper(model, copy.deepcopy(q), Options(draws=3), 5, Ranks())
+        stepper = make_stepper(Target(joint_of(model)), copy.deepcopy(q), Options(draws=3), 5, Ranks())
         stepper.set_rate(1)
         stepper.step(0)
         gradient = copy.deepcopy(q)
-        gradient._assign(q.mean, stepper._covariance(stepper._gradients))
+        gradient.assign(q.mean, stepper._covariance(stepper._gradients))
     assert isinstance(stepper.optimizer, torch.optim.Adadelta)
     assert_close(stepper.objective, -loss.detach())
     for name in ("log_scale", "static_log_scale", "loadings", "factor_diag", "factor_sub", "ties"):
@@ -147,7 +149,7 @@ def test_threads_do_not_change_a_large_fit():
     for threads in (1, 2):
         torch.set_num_threads(threads)
         with torch.no_grad():
-            stepper = make_stepper(model, copy.deepcopy(q), Options(), 0, Ranks())
+            stepper = make_stepper(Target(joint_of(model)), copy.deepcopy(q), Options(), 0, Ranks())
             stepper.set_rate(1)
             for step in range(3):
                 stepper.step(step)
@@ -271,3 +273,15 @@ assert not heavy, heavy
 def test_bad_options_are_named(options, error):
     with pytest.raises(error, match=next(iter(options))):
         gvassm.fit(diffusion(), **options)
+
+
+def test_a_slower_path_is_noted_and_saved(tmp_path):
+    class Changed(gvassm.models.PoissonDiffusion):
+        def initial(self, params):
+            return super().initial(params)
+
+    assert quick_fit(diffusion(), gvassm.Family(), steps=2).notes == ()
+    assert "kernel serves only" in quick_fit(Changed(counts()), steps=2, compile=False).notes[0]
+    quick_fit(diffusion(), steps=2, estimator="standard").save(tmp_path)
+    (note,) = gvassm.load(tmp_path).notes
+    assert note.endswith("slower, for this estimator")

@@ -19,10 +19,12 @@ from torch.testing import assert_close
 
 import gvassm
 from gvassm._core import container
-from gvassm._inference.variational import checkpoint
+from gvassm._inference.variational import checkpoint, tuning
 from gvassm._inference.variational.loop import optimise
 from gvassm._inference.variational.options import Options
 from gvassm._inference.variational.run import Run
+from gvassm._modeling.model import joint_of
+from gvassm._modeling.target import Target
 
 ADAM = functools.partial(torch.optim.Adam, lr=0.02)
 both_steppers = pytest.mark.parametrize("options", [{}, {"optimizer": ADAM}], ids=["default", "adam"])
@@ -123,8 +125,8 @@ def killed_at(step, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Run, "advance", mortal)
-        patch.setattr(checkpoint, "_SHORTEST_INTERVAL", 0)
-        patch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
+        patch.setattr(tuning, "SHORTEST_SAVE_INTERVAL", 0)
+        patch.setattr(tuning, "WORK_PER_SAVE", 0)
         with pytest.raises(SystemExit):
             yield
 
@@ -176,7 +178,7 @@ def test_ctrl_c_just_after_any_line_of_a_window_keeps_a_sound_fit():
     model = diffusion()
     q = gvassm.Family().build(model)
     sound = copy.deepcopy(q)
-    optimise(model, sound, Options(steps=200, seed=0, progress=False))
+    optimise(Target(joint_of(model)), sound, Options(steps=200, seed=0, progress=False))
     lines = set()
 
     def interrupt_at_a_new_line(frame, event, argument):
@@ -193,7 +195,7 @@ def test_ctrl_c_just_after_any_line_of_a_window_keeps_a_sound_fit():
         stopped = copy.deepcopy(q)
         sys.settrace(interrupt_at_a_new_line)
         try:
-            record = optimise(model, stopped, Options(steps=300, seed=0, progress=False))
+            record = optimise(Target(joint_of(model)), stopped, Options(steps=300, seed=0, progress=False))
         finally:
             sys.settrace(before)
         assert ((stopped.mean - sound.mean) / sound.stddev).square().mean() < 0.3

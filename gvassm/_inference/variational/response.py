@@ -7,57 +7,56 @@ holds it there, over the distance that it moved, is the ELBO's curvature with th
 
 import copy
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from gvassm._family.base import Approximation
+from gvassm._core.backend import Launch
+from gvassm._family.transport import Transport
+from gvassm._inference.variational import tuning
 from gvassm._inference.variational.loop import optimise
 from gvassm._inference.variational.options import Options
-from gvassm._modeling.model import StateSpaceModel
-from gvassm._modeling.target import bind_gradient
-
-_STEPS = 1500
-_SPRING_WIDTH = 3.0  # in the family's own sds: stiff enough to stop the slow drift, and no stiffer
+from gvassm._modeling.joint import Joint
+from gvassm._modeling.target import Target
 
 
-def _with_spring(model: StateSpaceModel, index: int, anchor: float, stiffness: float) -> StateSpaceModel:
-    def bind(unknowns: Tensor, gradient: Tensor, value: Tensor) -> Callable[[], None]:
-        evaluate, entry, slope = (
-            bind_gradient(model, unknowns, gradient, value),
-            unknowns[index],
-            gradient[index],
-        )
+class _TargetWithSpring(Target):
+    """Another target, with one unknown pulled towards an anchor."""
+
+    def __init__(self, free: Target, index: int, anchor: float, stiffness: float) -> None:
+        super().__init__(free.joint)
+        self._free, self._index, self._anchor, self._stiffness = free, index, anchor, stiffness
+
+    def _bind_kernel(self, unknowns: Tensor, gradient: Tensor, value: Tensor) -> Launch:
+        evaluate = self._free.bind(unknowns, gradient, value)
+        entry, slope = unknowns[self._index], gradient[self._index]
 
         def pulled() -> None:
             evaluate()
-            stretch = entry - anchor
-            slope.sub_(stretch, alpha=stiffness)
-            value.addcmul_(stretch, stretch, value=-stiffness / 2)
+            stretch = entry - self._anchor
+            slope.sub_(stretch, alpha=self._stiffness)
+            value.addcmul_(stretch, stretch, value=-self._stiffness / 2)
 
         return pulled
 
-    tilted = copy.copy(model)
-    vars(tilted)["_bind_kernel"] = bind
-    return tilted
-
 
 @torch.no_grad()
-def response_sd(model: StateSpaceModel, q: Approximation, index: int, seed: int) -> float:
+def response_sd(joint: Joint, q: Transport, index: int, seed: int) -> float:
     """The sd of one unconstrained unknown, or NaN if the ELBO shows no curvature along it."""
-    model = copy.deepcopy(model).requires_grad_(False)
+    joint = joint.copied()
+    joint.model.requires_grad_(False)
+    target = Target(joint)
     centre, own = float(q.mean[index]), float(q.stddev[index])
-    width = _SPRING_WIDTH * own
+    width = tuning.SPRING_WIDTH * own
     sd = own
     # The first pass finds the scale, so that the second pulls the parameter about 1.5 sds each way.
-    for steps in (_STEPS // 2, _STEPS):
+    for steps in (tuning.RESPONSE_STEPS // 2, tuning.RESPONSE_STEPS):
         reach, ends = 1.5 * sd * (1 + (width / sd) ** 2), []
         for anchor in (centre + reach, centre - reach):
             pulled = copy.deepcopy(q)
             # Both directions see the same noise, which cancels from their difference.
             options = Options(steps=steps, seed=seed, progress=False)
-            record = optimise(_with_spring(model, index, anchor, width**-2), pulled, options)
+            record = optimise(_TargetWithSpring(target, index, anchor, width**-2), pulled, options)
             if record.stop_reason == "interrupted":
                 raise KeyboardInterrupt
             ends.append(math.nan if record.failure else float(pulled.mean[index]))

@@ -1,0 +1,25 @@
+"""What the user must be told of a fit that ran to its end."""
+
+from collections.abc import Iterator
+
+from gvassm._family.transport import Transport
+from gvassm._inference.record import ConvergenceWarning, Record
+from gvassm._inference.variational import tuning
+from gvassm._inference.variational.options import Options
+from gvassm._modeling.explanation import explain_invalid
+from gvassm._modeling.joint import Joint
+
+
+def complaints(joint: Joint, q: Transport, record: Record, options: Options) -> Iterator[Warning]:
+    steps, skipped = len(record.trace), int(record.trace.isnan().sum())
+    if cause := explain_invalid(joint, lambda: q.sample(seed=0)):
+        yield RuntimeWarning(f"in a draw from this fit, {cause}. The fit cannot be trusted")
+    if record.stop_reason == "interrupted":
+        yield ConvergenceWarning(f"interrupted after {steps:,} steps: this is the fit so far")
+    elif not record.converged:
+        remedy = "raise max_steps" if options.steps is None else "leave `steps` out to run until it settles"
+        yield ConvergenceWarning(f"the ELBO had not settled at the limit of {steps:,} steps: {remedy}")
+    if skipped > tuning.SKIPPED_SHARE_THAT_BIASES * steps:
+        yield ConvergenceWarning(
+            f"{skipped:,} of {steps:,} steps were not finite and were skipped, which may bias the fit"
+        )
