@@ -6,11 +6,12 @@
     saved = data.options.to_dict()                            # JSON, to keep with the fit
     new = read_new_rows("new.csv", data.values, ReadOptions.from_dict(saved).overridden_by(given))
 
-Each returns a `Dataset`, whose `notes` say all that was inferred, or raises `FileError`, whose one line says
-what is wrong, where, and which option settles it.
+Each returns a `Dataset`, whose `notes` say all that was inferred and whose `cautions` say what looks wrong,
+or raises `FileError`, whose one line says what is wrong, where, and which option settles it.
 """
 
-from .datasets import Dataset, read_counts, read_future_exposure, read_new_rows, read_panel
+from .datasets import Dataset, read_counts, read_future_exposure, read_panel
+from .new_rows import read_new_rows
 from .read_options import FileError, ReadOptions
 
 __all__ = [

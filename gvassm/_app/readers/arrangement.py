@@ -1,5 +1,6 @@
 """Which column is which: times, sites, values and coordinates."""
 
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,21 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .cells import (
-    CALENDAR_PARTS,
-    DATE_NAMES,
-    LATITUDE_NAMES,
-    LONGITUDE_NAMES,
-    TIME_NAMES,
-    fold,
-    is_date,
-    is_missing,
-    is_number,
-    is_value,
-)
-from .dates import TimeReader, join_parts
-from .read_options import listing, quote
+from .cells import LATITUDE_NAMES, LONGITUDE_NAMES, TIME_NAMES, fold, is_date, is_missing, is_number, is_value
+from .read_options import count, listing, quote
 from .table import Table
+from .time_columns import STAMP, evenly_rising, is_ticker, read_times, time_columns, without_unknown_times
 
 _SITE_WORDS = {
     "site",
@@ -36,9 +26,7 @@ _SITE_WORDS = {
     "location",
 }
 _SITE_WORDS |= {"id", "name", "code", "fips", "ticker", "symbol", "asset", "series", "variable", "permno"}
-_STAMP = re.compile(r"(1[89]|20)\d\d([01]\d([0-3]\d)?)?")  # 2009, 200906, 20090630
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
-_VALUE_NAMES = {"value", "count", "counts", "cases", "return", "returns", "ret"}
+_VALUE_NAMES = {"value", "obs value", "count", "counts", "cases", "return", "returns", "ret"}
 _COUNTER_NAMES = {"", "x", "index", "id", "row", "no", "nr", "obs"}
 
 
@@ -49,10 +37,11 @@ class Layout:
     numbered: bool  # the file has no times
     values: list[int]  # a wide table's series, or a long table's one column of values
     long: bool = False
-    site: int | None = None
+    site: tuple[int, ...] = ()  # the columns that together name a site
     position: tuple[int, int] | None = None  # longitude, latitude
     exposure: int | None = None
     unused: tuple[int, ...] = ()  # a long table's other columns, which can tell two surveys apart
+    by_site: Table | None = None  # a turned table as it was; `position` and `exposure` are its columns
 
 
 def find_layout(
@@ -63,21 +52,21 @@ def find_layout(
     table = _check_header(table, sites)
     if len(table.cells) == 0:
         raise table.source.error("has a header but no rows of data", table.header_line)
-    skipped = {
-        table.column("skip_column", name) for name in options.skip_column if not sites or table.find(name)
-    }
+    skipped = _skipped_columns(table, is_update=bool(sites))
     exposure = table.column("exposure_column") if with_exposure else None
-    named = {table.column("site_column"), table.column("value_column"), exposure}
-    free = [k for k in range(len(table.header)) if k not in skipped | named and table.header[k] not in sites]
-    clock = _time_columns(table, free, time_name)
-    if (not clock or not table.header[clock[0]]) and (turned := _turned(table, clock, skipped)):
-        return Layout(turned, _times(turned, [0]), False, list(range(1, len(turned.header))))
-    clock = clock or ([] if options.time_column == "none" else _evenly_rising(table, free))
+    named = {*table.columns("site_column"), table.column("value_column"), exposure}
+    free = [k for k in range(len(table.header)) if k not in skipped and k not in named]
+    free = [k for k in free if table.header[k] not in sites]
+    clock = time_columns(table, free, time_name)
+    if not (clock and table.header[clock[0]]) and (turned := _turned(table, clock, skipped, sites, exposure)):
+        return turned
+    clock = clock or ([] if options.time_column == "none" else evenly_rising(table, free))
+    table = without_unknown_times(table, clock) if clock else table
     # With no times, an empty row may stand for a time with no values, so it counts as a gap.
-    times = _times(table, clock) if clock else pd.Index(table.lines - table.lines[0] + 1)
+    times = read_times(table, clock) if clock else pd.Index(table.lines - table.lines[0] + 1)
 
     spare = [k for k in free if k not in clock and (_is_counter(table, k) or _is_calendar(table, k))]
-    rest = [k for k in range(len(table.header)) if k not in (*skipped, *clock, *spare)]
+    rest = sorted(set(range(len(table.header))) - {*skipped, *clock, *spare})
     layout = _long(table, times, rest, sites, exposure) if clock else None
     if layout is None:
         if named != {None}:
@@ -87,18 +76,32 @@ def find_layout(
             problem = f"has no column of numbers among {listing(table.header)}"
             raise table.source.error(f"{problem}; check --header-line and --delimiter", table.header_line)
         if not clock and options.time_column != "none":
-            if text := [k for k in rest if k not in values]:
+            if text := sorted(set(rest) - set(values)):
                 problem = f"{quote(table.cells[0, text[0]])} is not a time or a number"
                 raise table.error(
                     f"{problem}; give --time-column NAME, or none to number the rows", 0, text[0]
                 )
             table.source.note("found no column of times, so numbered the rows; --time-column names one")
         layout = Layout(table, times, not clock, values)
-        spare += [k for k in rest if k not in values]
+        spare += sorted(set(rest) - set(values))
     if spare:
         names = listing(table.header[k] or f"column {k + 1}" for k in sorted(spare))
         table.source.note(f"left out {names} as text, row numbers or parts of the date")
     return layout
+
+
+def _skipped_columns(table: Table, is_update: bool) -> set[int]:
+    """The columns that --skip-column names. Its other names may be sites, which are left out later."""
+    skipped = set()
+    for given in table.source.options.skip_column:
+        for name in [given] if table.find(given) is not None else given.split(","):
+            k = table.find(name.strip())
+            if k is None and not is_update and name.isdecimal() and len(name) < 9:
+                k = int(name) - 1 if 1 <= int(name) <= len(table.header) else None
+            if k is not None:
+                skipped.add(k)
+                table.source.log.used |= {f"skip {part.strip()}" for part in name.split(",")}
+    return skipped
 
 
 def position_columns(table: Table, among: Collection[int]) -> tuple[int, int] | None:
@@ -135,96 +138,14 @@ def _check_header(table: Table, sites: Collection[str]) -> Table:
     return table.without_header()
 
 
-def _time_columns(table: Table, free: list[int], time_name: str | None) -> list[int]:
-    given = table.source.options.time_column
-    if given == "none":
-        return []
-    if given is not None:
-        listed = [given] if table.find(given) is not None else given.split(",")
-        return [k for name in listed if (k := table.column("time_column", name.strip())) is not None]
-    names = {k: fold(table.header[k]) for k in free}
-    if dated := [k for k in free if table.share(k, is_date) >= 0.5]:
-        if len(dated) > 1:
-            table.source.note(f"has several columns of dates, {listing(table.header[k] for k in dated)}")
-        clocks = [k for k in free if table.share(k, lambda cell: bool(_CLOCK.fullmatch(cell))) > 0.5]
-        day = next((k for k in dated if names[k] in TIME_NAMES), dated[0])
-        return [day] if len(set(table.cells[:, day])) == len(table.cells) else [day, *clocks[:1]]
-    parts = {part: k for part, spellings in CALENDAR_PARTS.items() for k in free if names[k] in spellings}
-    if not any(name in DATE_NAMES for name in names.values()):
-        for together in (("month", "day"), ("week",), ("month",), ("quarter",)):
-            if {"year", *together} <= parts.keys():
-                columns = [parts[part] for part in ("year", *together)]
-                whole = table.share(columns[1], lambda cell: is_number(cell) and len(cell) > 4) > 0.5
-                return columns[1:2] if whole else columns  # the month may be 200906
-    for wanted in ({fold(time_name)} if time_name else set(), DATE_NAMES, TIME_NAMES):
-        if found := [k for k in free if names[k] in wanted and not _is_ticker(table.header[k])]:
-            return found[:1]
-    # AT&T trades as T, so that name counts only in lower case.
-    if found := [k for k in free if table.header[k] == "t" or set(names[k].split()) & DATE_NAMES]:
-        return found[:1]
-    return [0] if 0 in free and not table.header[0] else []
-
-
-def _evenly_rising(table: Table, free: list[int]) -> list[int]:
-    """A first or last column, under some other name, that runs as only times do."""
-    for k in [k for k in (0, len(table.header) - 1) if k in free and len(table.header) > 1]:
-        cells = list(dict.fromkeys(table.cells[:, k]))
-        stamps = all(_STAMP.fullmatch(cell) for cell in cells)
-        steps = np.diff(pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float))
-        if len(steps) < 2 or not ((steps > 0).all() or (steps < 0).all()):
-            continue
-        in_order = (np.diff(pd.factorize(table.cells[:, k])[0]) >= 0).all()
-        plain = len(cells) == len(table.cells) or (
-            in_order and len(set(np.unique(table.cells[:, k], return_counts=True)[1])) == 1
-        )
-        if stamps or (plain and k == 0 and np.allclose(steps, steps[0], rtol=0.05)):
-            table.source.note(
-                f"took {quote(table.header[k])} as the times; --time-column names another or none"
-            )
-            return [k]
-    return []
-
-
-def _times(table: Table, columns: list[int]) -> pd.Index:
-    cells, names = table.cells[:, columns[0]], [table.header[k] for k in columns]
-    if len(columns) > 1:
-        parts = [next((p for p, s in CALENDAR_PARTS.items() if fold(name) in s), "") for name in names]
-        rows = table.cells[:, columns]
-        if "year" in parts and "" not in parts and {"month", "week", "quarter"} & set(parts):
-            cells = np.array([join_parts(dict(zip(parts, row, strict=True))) for row in rows], object)
-        else:
-            cells = np.array([" ".join(row) for row in rows], object)
-        table.source.note(f"joined {listing(names)} into one time")
-    codes, distinct = pd.factorize(cells)
-    source = table.source
-    reader = TimeReader(
-        distinct,
-        source.options.date_order,
-        lambda k, text: table.error(text, int((codes == k).argmax()), columns[0]),
-        source.note,
-    )
-    times = reader.read(names[0])
-    if (
-        times.dtype.kind == "i"
-        and times.max() <= 53
-        and times[0] > times[-1]
-        and (np.diff(times) < 0).sum() == 1 < len(times) - 1
-    ):
-        k = int(np.diff(times).argmin()) + 1  # sorting would put January before the December that it follows
-        problem = f"{times[k]} follows {times[k - 1]}; add a column 'year', or give --time-column none"
-        raise table.error(problem, int((codes == k).argmax()), columns[0])
-    if reader.order:
-        source.settled["date_order"] = reader.order
-    return times[codes].rename(names[0] or None if len(columns) == 1 else "time")
-
-
-def _turned(table: Table, clock: list[int], skipped: set[int | None]) -> Table | None:
-    """The table with its times down the side, if they run along the header."""
+def _turned(
+    table: Table, clock: list[int], skipped: set[int], sites: Collection[str], exposure: int | None
+) -> Layout | None:
+    """The layout of a table whose times run along the header."""
     names = [name.removeprefix("X") for name in table.header]
-    times = [
-        k for k, name in enumerate(names) if k not in skipped and (is_date(name) or _STAMP.fullmatch(name))
-    ]
-    others = [k for k in range(len(names)) if k not in times and k not in skipped]
+    is_time = [is_date(n) or bool(STAMP.fullmatch(n)) or (table.time_across and n.isdecimal()) for n in names]
+    times = [k for k in range(len(names)) if is_time[k] and k not in skipped]
+    others = [k for k in range(len(names)) if not is_time[k] and k not in skipped]
     if table.source.options.time_column or not others or not times:
         return None
     if len(times) == 1 and (clock or not is_date(names[times[0]])):
@@ -232,19 +153,55 @@ def _turned(table: Table, clock: list[int], skipped: set[int | None]) -> Table |
     if any(is_number(names[k]) for k in others) or (clock and table.share(clock[0], is_date) > 0.5):
         return None
     text = [k for k in others if not table.share(k, is_number) > 0.5]
-    if clock and not text and not is_date(names[times[0]]):
+    if clock and not text and not is_date(names[times[0]]) and not table.time_across:
         return None  # numbered rows under sites 2001, 2002, ...
-    if (site := table.column("site_column")) is not None:
-        labels = [site]
-    else:
-        ids = [k for k in others if k not in (*text, *(position_columns(table, others) or ()))]
+    position = position_columns(table, others)
+    if not (labels := table.columns("site_column")):
+        ids = [k for k in others if k not in (*text, *(position or ()), exposure)]
         ids.sort(key=lambda k: _is_counter(table, k))
-        choices = [*([k] for k in text), *([k] for k in ids), text or others[:1]]
-        distinct = (ks for ks in choices if len(set(map(tuple, table.cells[:, ks]))) == len(table.cells))
+        varying = [k for k in text if len(set(table.cells[:, k])) > 1]
+        choices = [*([k] for k in text), *([k] for k in ids), varying or text or others[:1]]
+        known = [ks for ks in (*choices, text) if sites and ks and all(x in sites for x in table.labels(ks))]
+        distinct = (ks for ks in known + choices if len(set(table.labels(ks))) == len(table.cells))
         labels = next(distinct, choices[-1])
+        _doubt_crossed_key(table, labels)
     by = listing(table.header[k] or k + 1 for k in labels)
     table.source.note(f"read the times along the header and the sites by {by}; --site-column names another")
-    return table.turned(labels, times)
+    if table.source.options.value_column is not None:
+        table.source.note("--value-column has no effect, since the times run along the header")
+    table = _named_rows(table, labels)
+    turned = without_unknown_times(table.turned(labels, times), [0])
+    series = list(range(1, len(turned.header)))
+    return Layout(
+        turned, read_times(turned, [0]), False, series, False, (), position, exposure, by_site=table
+    )
+
+
+def _named_rows(table: Table, labels: list[int]) -> Table:
+    """Without the rows that name no site, if --unmatched allows that."""
+    nameless = table.labels(labels) == ""
+    if not nameless.any():
+        return table
+    if table.source.use("unmatched") != "drop" or nameless.all():
+        fix = f"name it, or give --unmatched drop to leave out the {count(int(nameless.sum()), 'such row')}"
+        raise table.error(f"the site has no name; {fix}", int(nameless.argmax()), labels[0])
+    table.source.note(f"left out {count(int(nameless.sum()), 'row')} with no site's name")
+    return table.take(~nameless)
+
+
+def _doubt_crossed_key(table: Table, labels: list[int]) -> None:
+    """A province lies in one country. A column whose values come with every site is no place."""
+    if len(labels) < 2:
+        return
+    kinds = {k: list(dict.fromkeys(table.cells[:, k])) for k in labels}
+    place, keys = max(reversed(labels), key=lambda k: len(kinds[k])), len(set(table.labels(labels)))
+    if keys >= 0.75 * math.prod(map(len, kinds.values())) and "" not in kinds[place]:
+        others = [k for k in labels if k != place]
+        has = " and ".join(f"{quote(table.header[k])} ({listing(kinds[k])})" for k in others)
+        table.source.caution(
+            f"has a series for each {quote(table.header[place])} and each {has}, so totals may be counted "
+            f"beside their parts; keep one kind with --where {table.header[others[0]]}=VALUE"
+        )
 
 
 def _is_counter(table: Table, column: int) -> bool:
@@ -253,17 +210,12 @@ def _is_counter(table: Table, column: int) -> bool:
         return False
     if not table.header[column]:
         return column == 0 and len(set(cells)) == len(cells)
-    rises_by_one = (np.diff([int(cell) for cell in cells]) == 1).all()
-    return len(cells) > 2 and int(cells[0]) < 2 and bool(rises_by_one)
+    rises_by_one = (np.diff([float(cell) for cell in cells]) == 1).all()
+    return len(cells) > 2 and float(cells[0]) < 2 and bool(rises_by_one)
 
 
 def _is_calendar(table: Table, column: int) -> bool:
-    return fold(table.header[column]) in TIME_NAMES and not _is_ticker(table.header[column])
-
-
-def _is_ticker(name: str) -> bool:
-    """DIA and WK are traded, so they do not mean day and week."""
-    return name.isupper() and len(name) < 4 and name != "DAY"
+    return fold(table.header[column]) in TIME_NAMES and not is_ticker(table.header[column])
 
 
 def _holds_numbers(table: Table, column: int) -> bool:
@@ -282,18 +234,22 @@ def _long(
     table: Table, times: pd.Index, rest: list[int], sites: Collection[str], exposure: int | None
 ) -> Layout | None:
     source = table.source
-    site, value = table.column("site_column"), table.column("value_column")
+    key, value = table.columns("site_column"), table.column("value_column")
+    site = key[0] if key else None
     asked = site is not None or value is not None or exposure is not None
     if not asked and any(table.header[k] in sites for k in rest):
         return None
-    rest = [k for k in rest if k not in (site, value, exposure)]
+    rest = [k for k in rest if k not in (*key, value, exposure)]
     position = position_columns(table, rest)
     rest = [k for k in rest if k not in (position or ())]
     codes = pd.factorize(times)[0]
 
     def rows_per_time(*columns: int) -> float:
         """Well above 1 for columns that tell apart the rows that share a time, as sites do."""
-        return len(set(zip(codes, *(table.cells[:, k] for k in columns), strict=True))) / (codes.max() + 1)
+        keys = codes
+        for k in columns:
+            keys = pd.factorize(keys * len(codes) + pd.factorize(table.cells[:, k])[0])[0]
+        return (keys.max() + 1) / (codes.max() + 1)
 
     is_bare = position is not None and (asked or rows_per_time(*position) >= 1.2)
     if site is None:
@@ -306,15 +262,25 @@ def _long(
             known or [k for k in text if k in labels] or labels + [k for k in text if k not in labels]
         )
         site = max(candidates, key=rows_per_time, default=None)
+        if site is not None and not known and source.options.repeats is None and rows_per_time(site) == 1:
+            other = max(text, key=rows_per_time, default=site)  # a name or id can be the data set's own
+            site = other if rows_per_time(other) >= 1.2 else site
         if site is not None and not (asked or known) and rows_per_time(site) < 1.2:
             names_several = site in text and site in labels and len(set(table.cells[:, site])) > 1
             site = site if names_several else None
+        key = [] if site is None else [site]
+        if site is not None and source.options.repeats is None:  # counties of one name lie in several states
+            wider = [k for k in labels if k in text and rows_per_time(site, k) > rows_per_time(site)]
+            if wider and rows_per_time(site, *wider) > 0.999 * len(codes) / (codes.max() + 1):
+                key = sorted([site, *wider])
+                source.settled["site_column"] = ",".join(table.header[k] for k in key)
+                _doubt_crossed_key(table, key)
     if site is None and not is_bare:
         if asked:
             raise source.error(f"give --site-column, one of {listing(table.header, 12)}", table.header_line)
         return None
     if value is None:
-        numeric = [k for k in rest if k != site and _holds_numbers(table, k)]
+        numeric = [k for k in rest if k not in key and _holds_numbers(table, k)]
         likely = (
             numeric if len(numeric) == 1 else [k for k in numeric if fold(table.header[k]) in _VALUE_NAMES]
         )
@@ -324,8 +290,10 @@ def _long(
             raise source.error(problem, table.header_line)
         value = likely[0]
     if source.options.site_column is None or source.options.value_column is None:
-        by = "their coordinates" if site is None else quote(table.header[site])
+        by = "their coordinates" if site is None else listing(table.header[k] for k in key)
         roles = f"values in {quote(table.header[value])} and sites by {by}"
         source.note(f"read a long table, with {roles}; --value-column and --site-column name others")
-    unused = tuple(k for k in rest if k not in (site, value))
-    return Layout(table, times, False, [value], True, site, position, exposure, unused)
+    unused = tuple(k for k in rest if k not in (*key, value))
+    if key and len((named := _named_rows(table, key)).cells) < len(table.cells):
+        table, times = named, times[table.labels(key) != ""]
+    return Layout(table, times, False, [value], True, tuple(key), position, exposure, unused)

@@ -7,23 +7,24 @@ import pandas as pd
 
 from .arrangement import find_layout, position_columns
 from .cells import TIME_NAMES, fold, is_date, is_number
+from .containers import Content, open_file
 from .names import Sites
 from .numbers import read_numbers
 from .panel import build_panel
 from .positions import Positions, read_positions
 from .read_options import ReadOptions, count, listing, quote
-from .source import FilePath, Source
+from .selection import select_rows
+from .source import FilePath, Log, Source
 from .table import Table, read_table
 from .timeline import merge_repeats
 
 _EXPOSURE_WORDS = {"exposure", "population", "pop", "effort"}
 
 
-def read_coordinates(
-    path: FilePath, sites: Sites, options: ReadOptions, notes: list[str]
-) -> tuple[Positions, list[int]]:
+def read_coordinates(content: Content, sites: Sites) -> tuple[Positions, list[int]]:
     """A point for each site, and the sites that the file lacks, whose points are NaN."""
-    table = read_table(path, options, notes, sites.exact)
+    options = content.source.options
+    table = read_table(content, sites.exact)
     table, column, codes, lacking = _rows_by_site(table, sites)
     others = [k for k in range(len(table.header)) if k != column]
     if (columns := position_columns(table, others)) is None:
@@ -38,14 +39,15 @@ def read_coordinates(
 
 
 def read_exposure(
-    path: FilePath, sites: Sites, times: pd.Index, options: ReadOptions, notes: list[str]
+    path: FilePath, sites: Sites, times: pd.Index, options: ReadOptions, log: Log
 ) -> tuple[pd.DataFrame, list[int], Source]:
     """Exposure (T, p), NaN where the file has none, and the sites that it lacks altogether."""
     # The options that name the columns of the counts do not name this file's.
     own = dataclasses.replace(
         options, time_column=None, site_column=None, value_column=None, skip_column=(), cell_size=None
     )
-    table = read_table(path, own, notes, sites.exact)
+    own = dataclasses.replace(own, cumulative=None, blank=None)
+    table = select_rows(read_table(open_file(path, own, log), sites.exact), strict=False)
     source = table.source
     in_header = len(set(sites.match(table.header).values()))
     column = _site_column(table, sites)
@@ -101,7 +103,7 @@ def _rows_by_site(table: Table, sites: Sites) -> tuple[Table, int, np.ndarray, l
     source = table.source
     if (column := _site_column(table, sites)) is None:
         has = listing([*table.cells, table.header][0], 4)
-        raise source.error(f"names none of the data's sites ({listing(sites.names, 3)}); it begins {has}")
+        raise source.error(f"{sites.none_named()}; it begins {has}")
     if sites.match([table.header[column]]) and not sites.match(table.header).keys() & set(
         table.cells[:, column]
     ):
@@ -126,6 +128,7 @@ def _exposure_by_site(table: Table, sites: Sites) -> tuple[np.ndarray, list[int]
 
 def _exposure_column(table: Table, site: int) -> int:
     if (given := table.column("exposure_column")) is not None:
+        table.source.use("exposure_column")
         return given
     numeric = [
         k

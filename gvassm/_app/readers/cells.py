@@ -48,11 +48,18 @@ CALENDAR_PARTS = {
     "day": {"day", "tag", "jour", "dia"},
 }
 DATE_NAMES = {"date", "dates", "datum", "fecha", "datetime", "timestamp"}
-TIME_NAMES = DATE_NAMES.union({"time", "zeit", "period", "yearmonth", "yyyymm"}, *CALENDAR_PARTS.values())
+TIME_NAMES = DATE_NAMES.union(
+    {"time", "zeit", "period", "time period", "yearmonth", "yyyymm"}, *CALENDAR_PARTS.values()
+)
 LATITUDE_NAMES = {"latitude", "lat", "decimallatitude", "breite", "latitud"}
 LONGITUDE_NAMES = {"longitude", "lon", "long", "lng", "decimallongitude", "lange", "longitud"}
 
 _NUMBER = re.compile(r"[-+\u2212(]?[$€£]?[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?\s?[%$€£]?\)?")
+# Statistical offices mark a value as provisional, estimated and so on. No k, m or g, which scale it.
+_FLAGGED = re.compile(
+    r"(.*\d)(?: ([bcdefinprsuz]{1,4}|[a-z]{0,3}@[A-Z])| ?([(\[][a-z]{1,3}[)\]]|[*†‡]{1,3}))"
+)
+_FLAGGED_MISSING = re.compile(r": ?[a-z]{0,4}(@[a-z])?")
 _CLOCK = re.compile(
     r"(?:t|,?\s+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
@@ -67,11 +74,18 @@ def fold(name: object) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return cell.lower() in MISSING or (cell[0] == ":" and bool(_FLAGGED_MISSING.fullmatch(cell.lower())))
+
+
+def split_flag(cell: str) -> tuple[str, str]:
+    """The number and the flag in "86 p". A cell with no flag comes back whole."""
+    if cell[-1:].isdecimal() or not (match := _FLAGGED.fullmatch(cell)) or match[2] in MONTHS:
+        return cell, ""
+    return match[1], match[2] or match[3]
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return _NUMBER.fullmatch(split_flag(cell)[0]) is not None
 
 
 def is_date(cell: str) -> bool:
@@ -91,7 +105,8 @@ def split_date(cell: str) -> tuple[str, list[int], tuple[str | None, ...] | None
     The shape has a letter for each part: Y is a four-digit year, n a shorter number, M a month's name, and
     q, w and m are the marks in 2024Q1, 2024-W05 and 2024M01.
     """
-    text = cell.lower()
+    if len(text := cell.lower()) > 100:
+        return None
     if clock := _CLOCK.search(text):
         text = text[: clock.start()]
     if len(text) > 40 or re.search(r"[^\w\s,./'-]", text):

@@ -20,6 +20,7 @@ _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1
 _FIXED = dict.fromkeys(("Ynn", "YMn"), (0, 1, 2)) | {"nMY": (2, 1, 0), "MnY": (2, 0, 1), "Mnn": (2, 0, 1)}
 _PERIODS = dict.fromkeys(("Yn", "nY", "MY", "YM", "Mn", "Ymn"), "month")
 _PERIODS |= dict.fromkeys(("Yqn", "qnY", "nqY"), "quarter") | dict.fromkeys(("Ywn", "wnY", "Ywnn"), "week")
+_CALENDARS = {"iso": ("ISO weeks, by their Mondays", 0), "mmwr": ("MMWR weeks, by their Sundays", 6)}
 _YEAR = r"((?:1[6-9]|2[01])\d\d)"
 
 
@@ -45,12 +46,14 @@ class TimeReader:
         order: str | None,
         fail: Callable[[int, str], FileError],
         note: Callable[[str], None],
+        calendar: str | None = None,
     ) -> None:
-        self.cells, self.order, self.note = list(cells), order, note
+        self.cells, self.order, self.note, self.calendar = list(cells), order, note, calendar
+        self.settled: dict[str, str] = {}  # the date order or the calendar of weeks, if one was needed
         self.fail: Callable[[int, str], FileError] = lambda k, text: fail(k, f"{quote(cells[k])} {text}")
 
     def read(self, name: str = "") -> pd.Index:
-        """A DatetimeIndex, a PeriodIndex, or numbers. Afterwards `order` is the date order that was used."""
+        """A DatetimeIndex, a PeriodIndex, or numbers."""
         for k, cell in enumerate(self.cells):
             if is_missing(cell):
                 raise self.fail(k, "is not a time; every row of data needs one")
@@ -110,7 +113,7 @@ class TimeReader:
             if len(dates) > 1 and (parts == (years + 1) % 100).all():
                 self.note(f"read seasons such as {quote(self.cells[0])} as their first year")
                 return pd.Index(years)
-            if len(set(parts[parts > 12])) > 1 or (parts > 12).all():
+            if len(set(parts[parts > 12])) > 1 or (parts > 12).all() or self.calendar:
                 kind = "week"
         if kind == "week":
             return self.weeks(pairs)
@@ -124,10 +127,11 @@ class TimeReader:
     def weeks(self, pairs: list[tuple[int, int]]) -> pd.Index:
         """First days of ISO weeks, or of the CDC's MMWR weeks, which have a week 53 in other years."""
         readings, wrong = {}, 0
-        for calendar, first_day in (("ISO weeks, by their Mondays", 0), ("MMWR weeks, by their Sundays", 6)):
+        for calendar in [self.calendar] if self.calendar else _CALENDARS:
+            first_day = _CALENDARS[calendar][1]
             starts: list[datetime.datetime] = []
             for year, week in pairs:
-                anchor = datetime.datetime(max(year, 2), 1, 4)  # in week 1 of both calendars
+                anchor = datetime.datetime(min(max(year, 2), 9990), 1, 4)  # in week 1 of both calendars
                 start = anchor + datetime.timedelta(7 * (week - 1) - (anchor.weekday() - first_day) % 7)
                 if (start + datetime.timedelta(3)).year != year:
                     wrong = len(starts)
@@ -136,9 +140,14 @@ class TimeReader:
             else:
                 readings[calendar] = pd.DatetimeIndex(starts).as_unit("us")
         if not readings:
-            raise self.fail(wrong, "is not a week of the calendar")
+            which = f"{self.calendar.upper()} calendar" if self.calendar else "calendar"
+            raise self.fail(wrong, f"is not a week of the {which}")
         calendar = next((name for name, starts in readings.items() if _is_even(starts)), next(iter(readings)))
-        self.note(f"read the times as {calendar}: {quote(self.cells[0])} is {show(readings[calendar][0])}")
+        example = f"{quote(self.cells[0])} is {show(readings[calendar][0])}"
+        if calendar == "iso" and "mmwr" in readings:
+            example += "; for the CDC's weeks, which start on Sundays, give --weeks mmwr"
+        self.note(f"read the times as {_CALENDARS[calendar][0]}: {example}")
+        self.settled["weeks"] = calendar
         return readings[calendar]
 
     def days(self, dates: list[Date]) -> pd.Index:
@@ -155,7 +164,7 @@ class TimeReader:
         order = self.choose(readings)
         times = readings[order]
         if len(attempts) > 1:
-            self.order = order
+            self.settled["date_order"] = order
             self.note(f"read the dates {order}, from {show(times.min())} to {show(times.max())}")
         return times
 

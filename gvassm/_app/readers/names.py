@@ -14,7 +14,7 @@ def _key(name: str) -> str:
     """Undoes what R and spreadsheets do to names: St..Albans, X8336, 7 for 007, and 7.0 for 7."""
     if re.fullmatch(r"\d\.\d+[eE]\+\d\d?|\de\+\d\d", name):  # R writes 100000 as 1e+05
         name = f"{float(name):.1f}"
-    if number := re.fullmatch(r"X?(\d{1,30})(?:\.0)?", name):
+    if number := re.fullmatch(r"X?(\d{1,30})(?:\.0+)?", name):
         return str(int(number[1]))
     return re.sub(r"^x(?=\d)", "", fold(name)) or name
 
@@ -22,7 +22,8 @@ def _key(name: str) -> str:
 class Sites:
     """The sites of a panel. A name matches as spelt, or loosely if only one site can be meant."""
 
-    def __init__(self, names: Iterable[object]) -> None:
+    def __init__(self, names: Iterable[object], *, ordered: bool = True) -> None:
+        self.ordered = ordered  # whether the file gives the sites an order that a graph could number
         self.names = [str(name) for name in names]
         self.exact = {name: k for k, name in enumerate(self.names)}
         keys = [_key(name) for name in self.names]
@@ -38,7 +39,12 @@ class Sites:
         found = {name: self.exact[name] for name in distinct if name in self.exact}
         loose = {}
         for name in distinct:
-            if name in found or (k := self.loose.get(_key(name))) is None:
+            if name in found:
+                continue
+            k = self.loose.get(_key(name))
+            if k is None and " " not in name:  # the last part of a compound key, such as T,NR,AT
+                k = self.exact.get(name.rpartition(",")[2])
+            if k is None:
                 continue
             if self.names[k] not in found or self.names[k].casefold() == name.casefold():
                 loose[name] = k
@@ -48,6 +54,9 @@ class Sites:
             source.note(f"matched {count(len(loose), 'name')} despite the spelling, such as {example}")
         return found | loose
 
+    def none_named(self) -> str:
+        return f"names none of the data's sites ({listing(self.names, 3)})"
+
     def lacking(
         self, found: dict[str, int], names: Iterable[str], source: Source, keep: str = ""
     ) -> list[int]:
@@ -55,15 +64,18 @@ class Sites:
         lacking = sorted(set(range(len(self))) - set(found.values()))
         if not lacking:
             return []
-        sites, choice = listing(self.names[k] for k in lacking), source.options.unmatched
+        sites, choice = listing(self.names[k] for k in lacking), source.use("unmatched")
         if choice == "drop" or (choice == "keep" and keep):
             source.note(f"lacks {sites}, {'left out of the fit' if choice == 'drop' else 'kept ' + keep}")
             return lacking
         unused = [name for name in dict.fromkeys(names) if name not in found]
         close = difflib.get_close_matches(self.names[lacking[0]], unused, 1)
         hint = f" (it has {quote(close[0])})" if close else ""
-        if any("--encoding" in note for note in source.notes):
+        if any("--encoding" in note for note in source.log.notes):
             hint += " (a code page was inferred, so check --encoding too)"
+        if 2 * len(lacking) > len(self) and len(unused) > len(found):  # the few matches may be chance
+            has = f"has {listing(unused, 3)} in their place"
+            raise source.error(f"lacks {sites}{hint}, and {has}; name the sites alike in both files")
         also = f", or --unmatched keep to keep them {keep}" if keep else ""
         fix = f"correct the names, or give --unmatched drop to leave those sites out{also}"
         raise source.error(f"lacks {sites}{hint}; {fix}")

@@ -1,41 +1,108 @@
-"""A neighbour graph from an edge list, lists of neighbours or an adjacency matrix."""
+"""A neighbour graph from an edge list, lists of neighbours, an adjacency matrix or a graph file."""
 
 import dataclasses
 import re
+from collections import Counter
 
 import numpy as np
 
 from .cells import fold, is_missing, is_number
+from .containers import Content
+from .graph_files import Graph, bugs_graph, counted_graph, numbered
+from .loading import is_text, load
 from .names import Sites
 from .numbers import read_numbers
 from .positions import unique_edges
-from .read_options import ReadOptions, count, listing, quote
-from .source import FilePath, Row, Source, load
+from .read_options import count, listing, quote
+from .source import Row, Source
 from .table import Table, rectangle
+from .text import decode
 
 _ENDS = {"from", "to", "source", "target"}
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0", "x": "1"}
 
 
-def read_neighbours(
-    path: FilePath, sites: Sites, options: ReadOptions, notes: list[str]
-) -> tuple[np.ndarray, list[int]]:
+def read_neighbours(content: Content, sites: Sites) -> tuple[np.ndarray, list[int]]:
     """The edges, (E, 2), and the sites that the file lacks."""
-    source = load(path, options, notes)
+    source = content.source
+    graph = bugs_graph(decode(content.data, source), source) if is_text(content) else None
+    if graph is None and all(len(row.cells) < 2 for row in load(content).rows):
+        # Commas between numbers were taken for decimal marks, but a graph has more than one column.
+        source.rows = [Row(line, "".join(cells).split(",")) for line, cells in source.rows]
+        source.delimiter = source.delimiter and ("," if b"," in content.data else source.delimiter)
+    if graph := graph or counted_graph(source):
+        return _from_graph_file(graph, sites, source)
     rows = [row for row in source.rows if any(row.cells) and not row.cells[0].startswith("# ")]
     if len(rows) == len(sites) > 2 and all(set(row.cells) <= {"0", "1", "0.0", "1.0"} for row in rows):
         raise source.error("is a matrix with no names; add a header that names the sites")
     matrix = _find_matrix(rows, sites, source)
     pairs, lines = _matrix_pairs(*matrix) if matrix else _listed_pairs(rows, sites, source)
     found = sites.match(lines, source)
+    if len(found) < len(sites) and (by_rank := _off_by_one(list(lines), sites, source)):
+        found = by_rank
     lacking = sites.lacking(found, lines, source, "with no neighbours")
     if unknown := [name for name in lines if name not in found]:
-        if not matrix and options.unmatched is None:  # a slip of the pen here would lose an edge
+        if not matrix and source.use("unmatched") is None:  # a slip of the pen here would lose an edge
             problem = f"{quote(unknown[0])} is not a site of the data"
             raise source.error(f"{problem}; correct it, or give --unmatched drop", lines[unknown[0]])
         source.note(f"left out {listing(unknown)}, which the data do not have")
     edges = [(found[a], found[b]) for a, b in pairs if a in found and b in found]
     return unique_edges(np.array(edges)), lacking
+
+
+def _from_graph_file(graph: Graph, sites: Sites, source: Source) -> tuple[np.ndarray, list[int]]:
+    found = sites.match(graph.areas)
+    n, p = len(graph.areas), len(sites)
+    first = _first_number(graph.areas)
+    if first is not None and len(found) < min(n, p):
+        found = _off_by_one(graph.areas, sites, source) or _by_position(first, n, sites, source)
+    elif not found:
+        has = (
+            f"it has {listing(graph.areas, 3)}, so name the sites by those (--site-column picks their column)"
+        )
+        raise source.error(f"{sites.none_named()}; {has}")
+    else:
+        found = sites.match(graph.areas, source)
+    lacking = sites.lacking(found, graph.areas, source, "with no neighbours")
+    if extra := [area for area in graph.areas if area not in found]:
+        say = source.note if first is None else source.caution  # positions can pass for codes
+        say(f"matched its areas to the sites of the same name, and left out {listing(extra)}")
+    if one_way := graph.one_way():
+        is_nearest = len(set(Counter(a for a, _ in graph.pairs).values())) == 1
+        example = " to ".join(map(quote, one_way[0]))
+        say = source.note if is_nearest else source.caution
+        say(f"joined {count(len(one_way), 'one-way pair')} both ways, such as {example}")
+    edges = [(found[a], found[b]) for a, b in graph.pairs if a in found and b in found]
+    return unique_edges(np.array(edges)), lacking
+
+
+def _first_number(names: list[str]) -> int | None:
+    """0 or 1, if the names are just the numbers from there on."""
+    return next((first for first in (0, 1) if set(names) == set(numbered(len(names), first))), None)
+
+
+def _off_by_one(names: list[str], sites: Sites, source: Source) -> dict[str, int]:
+    """The sites' positions, if one file counts from 0 and the other from 1."""
+    if len(names) != len(sites) or (first := _first_number(names)) is None:
+        return {}
+    found = sites.match(numbered(len(sites), 1 - first))
+    if len(found) < len(sites):
+        return {}
+    source.caution(f"counts its areas from {first} and the data from {1 - first}, so took them in order")
+    return {str(int(name) + 2 * first - 1): k for name, k in found.items()}
+
+
+def _by_position(first: int, n: int, sites: Sites, source: Source) -> dict[str, int]:
+    numbers = f"numbers its areas from {first} to {first + n - 1}"
+    fix = "name the sites by these numbers"
+    if n != len(sites):
+        has = f"{count(len(sites), 'site')} ({listing(sites.names, 3)})"
+        raise source.error(f"{numbers}, but the data have {has}; {fix}, or give one site for each area")
+    if not sites.ordered:
+        raise source.error(f"{numbers}, but the rows of the data put the sites in no one order; {fix}")
+    shown = ", ".join(f"{first + k} is {quote(sites.names[k])}" for k in sorted({0, min(1, n - 1), n - 1}))
+    source.caution(f"{numbers}, so took the sites in the data's order ({shown}); if that is wrong, {fix}")
+    return {str(first + k): k for k in range(n)}
 
 
 def _find_matrix(rows: list[Row], sites: Sites, source: Source) -> tuple[Table, int | None] | None:
@@ -92,7 +159,7 @@ def _listed_pairs(
     known = sites.match(cell for row in rows for cell in row.cells)
     if not (naming := [k for k, row in enumerate(rows) if known.keys() & row.cells]):
         has = listing(dict.fromkeys(cell for row in rows[:3] for cell in row.cells if cell), 4)
-        raise source.error(f"names none of the data's sites ({listing(sites.names, 3)}); it has {has}")
+        raise source.error(f"{sites.none_named()}; it has {has}")
     spelt = [k for k in naming if sites.exact.keys() & rows[k].cells]
     if naming[1:] and spelt == naming[1:] and all(sites.names[k] in known for k in known.values()):
         naming = spelt  # "a,b" above A, B and C is a header
@@ -162,8 +229,8 @@ def _site_columns(table: Table, known: dict[str, int]) -> list[int]:
     if len(ends) < 2:
         return columns[:2]
     # A column of weights can pass for sites that are numbers. Lists of neighbours have one row a site.
-    numbered = all(name.isdecimal() for name in known)
+    are_numbers = all(name.isdecimal() for name in known)
     is_lists = (
         len(set(table.cells[:, ends[0]])) == len(table.cells) and len(set(table.cells[:, ends[-1]])) > 1
     )
-    return ends[:2] if numbered and not is_lists else ends
+    return ends[:2] if are_numbers and not is_lists else ends

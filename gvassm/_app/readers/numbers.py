@@ -8,13 +8,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .cells import is_missing
+from .cells import is_missing, split_flag
 from .read_options import FileError, count, listing, quote
 from .table import Table
 
 Kind = Literal["real", "count", "exposure", "coordinate"]
 
 _SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0)
+_WITHHELD = "X"  # as the CDC and the US Census mark a value that they do not give
 _PLAIN = re.compile(r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 _SPELLINGS = {
     name: re.compile(
@@ -65,20 +66,51 @@ class _Numbers:
     def read(self) -> np.ndarray:
         extra = {marker.strip().lower() for marker in self.source.options.missing}
         present = [k for k, cell in enumerate(self.cells) if not (is_missing(cell) or cell.lower() in extra)]
-        texts = {k: tidy(self.cells[k]) for k in present}
+        parts = {k: split_flag(self.cells[k]) for k in present if self.cells[k] != _WITHHELD}
+        texts = {k: tidy(number) for k, (number, _) in parts.items()}
         decimal = self.decimal_mark(texts)
         values = np.full(len(self.cells), np.nan)
         for k, text in texts.items():
-            if (value := to_float(text, decimal)) is None or abs(value) == np.inf:
-                raise self.error(k, f"is not a number; correct it, or give --missing {quote(self.cells[k])}")
-            values[k] = value
+            values[k] = np.inf if (value := to_float(text, decimal)) is None else value
+        self.check_spelling(np.flatnonzero(np.isinf(values)))
+        self.mark_used(values, decimal)
         values[np.isin(values, self.sentinels(values, decimal))] = np.nan
+        if flagged := [k for k, (_, flag) in parts.items() if flag]:
+            flags = listing(dict.fromkeys(parts[k][1] for k in flagged))
+            example = f"{quote(self.cells[flagged[0]])} is {values[flagged[0]]:g}"
+            cells = count(int(np.isin(self.codes, flagged).sum()), "value")
+            self.source.note(f"kept {cells} with the flags {flags}: {example}")
         self.check_percent(values)
         self.check_range(values)
         if markers := [k for k in np.flatnonzero(np.isnan(values)) if self.cells[k]]:
             cells = count(int(np.isin(self.codes, markers).sum()), "cell")
             self.source.note(f"read {listing(self.cells[markers])} as missing, in {cells}")
         return values[self.codes]
+
+    def elsewhere(self, wrong: np.ndarray) -> str:
+        """The other cells and columns that have the same fault as the first."""
+        cells = np.isin(self.codes, wrong)
+        if cells.sum() == 1:
+            return ""
+        names = (self.table.header[self.columns[k]] for k in np.flatnonzero(cells.any(axis=0)))
+        return (
+            f" ({count(int(cells.sum()), 'such cell')} in {listing(names, 20)}: {listing(self.cells[wrong])})"
+        )
+
+    def check_spelling(self, wrong: np.ndarray) -> None:
+        if len(wrong):
+            cell = self.cells[wrong[0]]
+            if any(map(str.isdecimal, cell)):
+                fix = "write it as one, since --missing would discard what it says"
+            else:
+                fix = f"correct it, or give --missing {quote(cell)} if it stands for no value"
+            raise self.error(wrong[0], f"is not a number{self.elsewhere(wrong)}; {fix}")
+
+    def mark_used(self, values: np.ndarray, decimal: str) -> None:
+        for marker in self.source.options.missing:
+            number = to_float(marker, "point" if "." in marker else decimal)
+            if marker.strip().lower() in map(str.lower, self.cells) or (values == number).any():
+                self.source.log.used.add(f"missing {marker}")
 
     def decimal_mark(self, texts: dict[int, str]) -> str:
         """The mark that the cells prove; failing that, the option; an error if it matters and is open."""
@@ -107,7 +139,7 @@ class _Numbers:
         mark = "point" if "." in texts[doubt] else "comma"
         if self.kind == "coordinate":
             return mark
-        if given:
+        if given := self.source.use("decimal"):
             self.source.note(f"read {quote(self.cells[doubt])} as {to_float(texts[doubt], given):g}")
             return given
         if self.source.delimiter in (",", " ") and self.kind != ("real" if mark == "comma" else "count"):
@@ -142,6 +174,7 @@ class _Numbers:
     def check_range(self, values: np.ndarray) -> None:
         if self.kind in ("count", "exposure") and (values < 0).any():
             k = int((values < 0).argmax())
-            raise self.error(k, f"is negative; if it marks a missing value, give --missing={self.cells[k]}")
-        if self.kind == "count" and (values % 1 > 0).any():
-            raise self.error(int((values % 1 > 0).argmax()), "is not a whole number, so it is not a count")
+            fix = f"if it marks a missing value, give --missing={self.cells[k]}"
+            raise self.error(k, f"is negative{self.elsewhere(np.flatnonzero(values < 0))}; {fix}")
+        if self.kind == "count" and len(wrong := np.flatnonzero(values % 1 > 0)):
+            raise self.error(wrong[0], f"is not a whole number{self.elsewhere(wrong)}, so it is not a count")

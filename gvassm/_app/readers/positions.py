@@ -1,5 +1,6 @@
 """Coordinates, the neighbours that they imply, and square cells."""
 
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from .numbers import read_numbers
 from .read_options import count, quote
 from .table import Table
 
+Outline = list[list[list[float]]]  # rings of (x, y)
+
 _COMPASS = re.compile(r"([\d.,]+)\s*°?\s*([NSEW]?)")
 
 
@@ -20,9 +23,12 @@ _COMPASS = re.compile(r"([\d.,]+)\s*°?\s*([NSEW]?)")
 class Positions:
     points: np.ndarray  # (n, 2): longitude and latitude, or x and y
     geographic: bool
+    outlines: list[Outline] | None = None
 
     def take(self, keep: np.ndarray) -> "Positions":
-        return Positions(self.points[keep], self.geographic)
+        """The sites where `keep` is true."""
+        outlines = self.outlines and list(itertools.compress(self.outlines, keep))
+        return Positions(self.points[keep], self.geographic, outlines)
 
     def by_site(self, codes: np.ndarray, sites: list[str], table: Table) -> "Positions":
         """One point a site, from one a row. `codes` is each row's site; a site with no row gets NaN."""
@@ -36,8 +42,9 @@ class Positions:
         return Positions(points, self.geographic)
 
 
-def read_positions(table: Table, columns: tuple[int, int]) -> Positions:
-    """One point for each row of the table."""
+def read_positions(table: Table, columns: tuple[int, int], *, optional: bool = False) -> Positions:
+    """One point for each row of the table. If `optional`, a row with no place gets NaN."""
+    table.source.log.used |= {"latitude_column", "longitude_column"}
     table = table.take(np.arange(len(table.cells)))  # a copy, whose "112.5°W" become "-112.5"
     for k in columns:
         signed = {
@@ -47,13 +54,18 @@ def read_positions(table: Table, columns: tuple[int, int]) -> Positions:
         }
         table.cells[:, k] = [signed[cell] for cell in table.cells[:, k]]
     points = read_numbers(table, columns, "coordinate")
-    for row, k in np.argwhere(np.isnan(points))[:1]:
+    for row, k in np.argwhere(np.isnan(points) & (not optional))[:1]:
         raise table.error("the coordinate is missing", row, columns[k])
     x, y = (set(fold(table.header[k]).split()) for k in columns)
     geographic = bool(x & LONGITUDE_NAMES and y & LATITUDE_NAMES)
     for row, k in np.argwhere(geographic & (np.abs(points) > (360, 90)))[:1]:
         problem = f"{points[row, k]:g} is not a {('longitude', 'latitude')[k]}"
         raise table.error(f"{problem}; check --latitude-column and --longitude-column", row, columns[k])
+    if optional:
+        at_origin = geographic & (points == 0).all(
+            axis=1
+        )  # in the Gulf of Guinea, where the unplaced are put
+        points[np.isnan(points).any(axis=1) | at_origin] = np.nan
     return Positions(points, geographic)
 
 

@@ -36,6 +36,11 @@ class ReadOptions:
     start: str | None = _option("First time to keep, such as 2009-06 or 1998.", flag="--from")
     end: str | None = _option("Last time to keep; a month or a year is kept whole.", flag="--to")
 
+    cumulative: bool | None = _option("The file holds running totals: fit their differences.", type=bool)
+    prices: bool | None = _option("The file holds prices: fit their log returns, in percent.", type=bool)
+    blank: str | None = _option("What an empty cell means.", choices=("missing", "zero"))
+    where: tuple[str, ...] = _repeatable("Keep only the rows with COLUMN=VALUE.")
+
     sheet: str | None = _option("Sheet of the data workbook, by name or number.")
     table: int | None = _option("Which of several tables in the data file, from 1.", type=int)
     header_line: int | None = _option("Line of the data file's column names; 0 if it has none.", type=int)
@@ -46,15 +51,16 @@ class ReadOptions:
         "How to read 01/02/03, where a file leaves it open.",
         choices=("day-first", "month-first", "year-first"),
     )
+    weeks: str | None = _option("Calendar of numbered weeks; the CDC's is mmwr.", choices=("iso", "mmwr"))
     missing: tuple[str, ...] = _repeatable("A further text or number that marks a missing value.")
 
     time_column: str | None = _option("Column of times; 'year,week' joins two; 'none' numbers the rows.")
-    site_column: str | None = _option("Column that names the site or series in a long table.")
+    site_column: str | None = _option("Column that names the site or series; 'county,state' joins two.")
     value_column: str | None = _option("Column of the counts or returns in a long table.")
     exposure_column: str | None = _option("Column of exposures, in the exposure file or else the counts.")
     latitude_column: str | None = _option("Column of latitudes, or of y.")
     longitude_column: str | None = _option("Column of longitudes, or of x.")
-    skip_column: tuple[str, ...] = _repeatable("A column of the data file to leave out.")
+    skip_column: tuple[str, ...] = _repeatable("A column or a series to leave out; 'a,b' names two.")
 
     repeats: str | None = _option(
         "What to do with rows for the same time and site.", choices=("first", "last", "sum", "mean")
@@ -83,7 +89,12 @@ class ReadOptions:
                     raise FileError(f"{flag} must be a number, not {value!r}") from None
                 if choices and value not in choices:
                     raise FileError(f"{flag} must be one of {', '.join(choices)}, not {value!r}")
-            object.__setattr__(self, field.name, value)
+            object.__setattr__(self, field.name, None if value is False else value)
+        if self.prices and (self.cumulative or self.blank == "zero" or self.absent == "zero"):
+            raise FileError("--prices does not go with --cumulative, --blank zero or --absent zero")
+        for condition in self.where:
+            if "=" not in condition[1:]:
+                raise FileError(f"--where must be COLUMN=VALUE, not {condition!r}")
         for name in ("table", "nearest", "cell_size"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise FileError(f"{self.flag(name)} must be positive, not {value}")

@@ -1,6 +1,7 @@
 """Finding the table among a file's rows: titles, header, body, footnotes and further tables."""
 
 import dataclasses
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -9,8 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .cells import LATITUDE_NAMES, TIME_NAMES, fold, is_missing, is_value
+from .containers import Content
+from .headers import counts_time_across, is_caption, stack
+from .loading import load
 from .read_options import FileError, ReadOptions, count, listing, quote
-from .source import FilePath, Row, Source, load
+from .source import Row, Source
 
 TOTAL_NAMES = {"total", "totals", "grand total", "sum", "summe", "gesamt", "insgesamt", "totale", "all"}
 _SUMMARY_NAMES = TOTAL_NAMES | {"mean", "average"}
@@ -28,6 +32,8 @@ class Table:
     lines: np.ndarray  # (rows,)
     titles: str = ""  # the text above the header
     column_lines: np.ndarray | None = None  # (columns,), set if the table was turned on its side
+    stacked: bool = False  # the names join several rows of header
+    time_across: bool = False  # a caption says that the header counts time
 
     def error(self, text: str, row: int, column: int | None = None) -> FileError:
         """An error about one row or cell."""
@@ -61,6 +67,19 @@ class Table:
         flag, columns = ReadOptions.flag(option), listing(self.header, 12)
         raise self.source.error(f"{flag} {quote(name)} is not one of the columns {columns}", self.header_line)
 
+    def columns(self, option: str) -> list[int]:
+        """The columns that an option names, with commas between them."""
+        if (given := getattr(self.source.options, option)) is None:
+            return []
+        names = [given] if self.find(given) is not None else given.split(",")
+        return [k for name in names if (k := self.column(option, name.strip())) is not None]
+
+    def labels(self, columns: Sequence[int]) -> np.ndarray:
+        """Each row's cells in these columns, as one name."""
+        if len(columns) == 1:
+            return self.cells[:, columns[0]]
+        return np.array([", ".join(filter(None, parts)) for parts in self.cells[:, columns].tolist()], object)
+
     def named(self, names: set[str]) -> list[int]:
         return [k for k, name in enumerate(self.header) if fold(name) in names]
 
@@ -88,18 +107,22 @@ class Table:
         stamps = np.array([self.header[k].removeprefix("X") for k in times], object)
         return dataclasses.replace(
             self,
-            header=["time", *(", ".join(filter(None, parts)) for parts in self.cells[:, labels])],
+            header=["time", *self.labels(labels)],
             cells=np.column_stack([stamps, self.cells[:, times].T]),
             lines=np.arange(len(times)),
             column_lines=np.append(self.header_line, self.lines),
         )
 
 
-def read_table(path: FilePath, options: ReadOptions, notes: list[str], sites: Collection[str] = ()) -> Table:
+def read_table(content: Content, sites: Collection[str] = ()) -> Table:
     """The table in a file. A row that names one of `sites` is never taken for a footnote."""
-    source = load(path, options, notes)
+    source = load(content)
+    options = source.options
     rows = [row for row in source.rows if any(row.cells)]
     first = 0 if options.header_line == 0 else _find_header(rows, source)
+    if stacked := None if options.header_line == 0 else stack(rows, first, source):
+        first, joined, end = stacked
+        rows[first:end] = [joined]
     titles = rows[:first]
     tables = _split(rows[first:])
     number = options.table or 1
@@ -117,8 +140,28 @@ def read_table(path: FilePath, options: ReadOptions, notes: list[str], sites: Co
     if not body and not any(map(is_value, header.cells)):
         raise source.error("has a header but no rows of data", header.line)
     table = rectangle(header, body, source)
-    table = dataclasses.replace(table, titles="\n".join(map(_text, titles)))
-    return table.without_header() if options.header_line == 0 else table
+    table = dataclasses.replace(
+        table,
+        titles="\n".join(map(_text, titles)),
+        stacked=bool(stacked),
+        time_across=counts_time_across(titles, header),
+    )
+    return table.without_header() if options.header_line == 0 else _split_key(table, sites)
+
+
+def _split_key(table: Table, sites: Collection[str]) -> Table:
+    """A first column such as "sex,unit,geo" as three, unless its cells are known as they stand."""
+    if not table.header or not len(table.cells) or table.source.delimiter == ",":
+        return table
+    names, keys = table.header[0].partition("\\")[0].split(","), table.cells[:, 0]
+    is_asked = table.header[0] == table.source.options.site_column
+    if len(names) < 2 or is_asked or ", " in table.header[0] or not set(keys).isdisjoint(sites):
+        return table
+    if any(key.count(",") != len(names) - 1 for key in keys):
+        return table
+    table.source.limit(len(keys) * len(names))
+    cells = np.hstack([np.array([key.split(",") for key in keys], object), table.cells[:, 1:]])
+    return dataclasses.replace(table, header=names + table.header[1:], cells=cells)
 
 
 def _text(row: Row) -> str:
@@ -180,7 +223,8 @@ def _find_header(rows: list[Row], source: Source) -> int:
         if is_full(row):
             fresh = after_blank and (not _has_value(row) or not candidates)
             candidates = [k] if fresh else [*candidates, k]
-    return max(candidates, key=merit, default=0)
+    best = max(candidates, key=merit, default=0)
+    return best + (best + 2 < len(rows) and is_caption(rows[best], rows[best + 1]))
 
 
 def _split(rows: list[Row]) -> list[list[Row]]:
@@ -202,7 +246,7 @@ def _split(rows: list[Row]) -> list[list[Row]]:
 def _drop_remarks(
     header: Row, body: list[Row], source: Source, sites: Collection[str], quiet_end: bool
 ) -> list[Row]:
-    """Without units under the header, comments, repeated headers, totals and footnotes."""
+    """Without units or codes under the header, comments, repeated headers, totals and footnotes."""
     if not (valued := [k for k, row in enumerate(body) if _has_value(row)]):
         return body
 
@@ -210,8 +254,14 @@ def _drop_remarks(
         if any(cell in sites for cell in row.cells):
             return True
         filled = _filled(row) > 1 or is_missing(row.cells[0])
+        if source.options.blank and len(row.cells) == len(header.cells):
+            filled = filled or (row.line in unbroken and ":" not in row.cells[0])  # a site with no case
         return bool(row.cells[0]) and filled and not _text_for_values(row, body[valued[0]])
 
+    unbroken = {row.line for k, row in enumerate(body) if row.line == body[0].line + k}
+    usual = body[valued[len(valued) // 2]]
+    preamble = len(list(itertools.takewhile(lambda k: _is_preamble(body[k], usual), valued[:3])))
+    valued = valued[preamble:]
     kept, skipped = [], []
     for k, row in enumerate(body):
         outside = not (valued[0] <= k <= valued[-1] or is_empty_record(row))
@@ -225,6 +275,15 @@ def _drop_remarks(
         more = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
         source.note(f"skipped {source.line(skipped[0].line)} ({quote(_text(skipped[0]))}){more} as not data")
     return kept
+
+
+def _is_preamble(row: Row, usual: Row) -> bool:
+    """Whether a row above the data holds totals, or one code for each column, with a label for a time."""
+    label = row.cells[0]
+    if not is_value(usual.cells[0]) or is_missing(label) or any(map(str.isdecimal, label)):
+        return False
+    are_codes = [all(len(cell) < 2 for cell in cells[1:]) for cells in (row.cells, usual.cells)]
+    return label.endswith(":") or fold(label) in TOTAL_NAMES or are_codes == [True, False]
 
 
 def _is_summary(row: Row, first: Row) -> bool:
@@ -256,6 +315,7 @@ def rectangle(header: Row, body: list[Row], source: Source, *, ragged: bool = Fa
             found = f"has {count(len(row.cells), 'field')} ({quote(_text(row))})"
             raise source.error(f"{found}, but the header has {needed}{hint}", row.line)
     width = max([needed, *extents])
+    source.limit(len(body) * width)
     cells = np.full((len(body), width), "", object)
     for k, row in enumerate(body):
         cells[k, : min(width, len(row.cells))] = row.cells[:width]

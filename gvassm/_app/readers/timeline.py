@@ -1,6 +1,7 @@
 """The time axis of a panel: the window, repeated rows and gaps."""
 
 import re
+import shlex
 from collections.abc import Callable
 
 import numpy as np
@@ -8,12 +9,13 @@ import pandas as pd
 
 from gvassm._modeling.labels import extend, steps_between
 
+from .cells import is_value
 from .dates import TimeReader, show
-from .read_options import FileError, count, quote
+from .read_options import FileError, count, listing, quote
 from .source import Source
 from .table import Table
 
-_LONGEST_HOLIDAY = 6  # weekdays on end, as at Chinese New Year
+LONGEST_HOLIDAY = 6  # weekdays on end, as at Chinese New Year
 
 
 def in_window(times: pd.Index, source: Source) -> np.ndarray:
@@ -32,6 +34,17 @@ def in_window(times: pd.Index, source: Source) -> np.ndarray:
     return keep
 
 
+def rows_to_read(times: pd.Index, source: Source) -> np.ndarray:
+    """The window, and the earlier rows that its first differences need."""
+    keep = in_window(times, source)
+    earlier = np.asarray(times < times[keep].min())
+    if source.options.cumulative:  # all of them, since they tell a late start from a gap
+        return keep | earlier
+    if source.options.prices and earlier.any():
+        return keep | np.asarray(times == times[earlier].max())
+    return keep
+
+
 def _compare(times: pd.Index, text: str, flag: str, source: Source) -> np.ndarray:
     """-1, 0 or 1 for each time before, within or after the day, month or year that `text` names."""
     order = source.settled.get("date_order", source.options.date_order)
@@ -40,7 +53,8 @@ def _compare(times: pd.Index, text: str, flag: str, source: Source) -> np.ndarra
     def fail(_: int, problem: str) -> FileError:
         return source.error(f"{flag} {problem}" if "--date-order" in problem else unlike)
 
-    bound = TimeReader([text.strip()], order, fail, lambda _: None).read()[0]
+    calendar = source.settled.get("weeks") if "w" in text.lower() else None
+    bound = TimeReader([text.strip()], order, fail, lambda _: None, calendar).read()[0]
     is_year = re.fullmatch(r"\d{4}", text.strip()) is not None
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         if (number := pd.to_numeric(text, errors="coerce")) != number:
@@ -63,7 +77,7 @@ def merge_repeats(
     table: Table,
     describe: Callable[[int], str],
     unused: tuple[int, ...] = (),
-    hint: str = "",
+    fix: str = "give --repeats first, last, sum or mean",
 ) -> pd.DataFrame:
     """One row of `values` (rows, columns) for each distinct key, indexed by key in ascending order.
 
@@ -73,6 +87,7 @@ def merge_repeats(
     repeats = np.flatnonzero(frame.index.duplicated())
     if len(repeats) == 0:
         return frame.sort_index()
+    table.source.use("repeats")
     where = f"{'at' if len(repeats) == 1 else 'the first at'} {table.place(repeats[0])}"
     if how is None:
         _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
@@ -83,13 +98,24 @@ def merge_repeats(
         if not same.all():
             row, original = repeats[same.argmin()], originals[same.argmin()]
             problem = f"{describe(row)} is also at {table.place(original)}, with other values"
-            raise table.error(f"{problem}; give --repeats first, last, sum or mean{hint}", row)
+            if apart := [k for k in unused if _is_category(table, k, row, original)]:
+                name, value = table.header[apart[0]], table.cells[original, apart[0]]
+                fix = (
+                    f"they differ in {listing(table.header[k] for k in apart)}, so keep one kind, as with "
+                    f"--where {shlex.quote(f'{name}={value}')}, or give --repeats sum if no row is a total"
+                )
+            raise table.error(f"{problem}; {fix}", row)
         table.source.note(f"dropped {count(len(repeats), 'exact repeat')}, {where}; --repeats sum keeps them")
     else:
         table.source.note(f"merged {count(len(repeats), 'repeated row')} by --repeats {how}, {where}")
     if how in ("sum", "mean"):
         return frame.groupby(level=0).sum(min_count=1) if how == "sum" else frame.groupby(level=0).mean()
     return frame[~frame.index.duplicated(how or "first")].sort_index()
+
+
+def _is_category(table: Table, column: int, row: int, other: int) -> bool:
+    cells = table.cells[[row, other], column]
+    return cells[0] != cells[1] and all(cells) and table.share(column, is_value) < 0.5
 
 
 def close_gaps(times: pd.Index, source: Source, place: Callable[[object], str], known: int = 1) -> pd.Index:
@@ -100,7 +126,7 @@ def close_gaps(times: pd.Index, source: Source, place: Callable[[object], str], 
     if known > 1 and np.median(steps[: known - 1]) > 1.5 and source.options.gaps != "ignore":
         raise source.error("has times that are closer together than those of the fit")
     steps[: known - 1] = 1
-    if unit == "weekday" and (holidays := (steps > 1) & (steps <= 1 + _LONGEST_HOLIDAY)).any():
+    if unit == "weekday" and (holidays := (steps > 1) & (steps <= 1 + LONGEST_HOLIDAY)).any():
         skipped = count(int((steps[holidays] - 1).sum()), "weekday")
         first = show(times[holidays.argmax()])
         source.note(f"took the rows as trading days, with {skipped} as holidays (the first after {first})")
@@ -111,7 +137,7 @@ def close_gaps(times: pd.Index, source: Source, place: Callable[[object], str], 
         return times
     k = int((uneven if uneven.any() else breaks).argmax())
     jump = f"{show(times[k + 1])} follows {show(times[k])}"
-    if source.options.gaps == "ignore":
+    if source.use("gaps") == "ignore":
         source.note(f"took the rows as consecutive across {count(int(breaks.sum()), 'gap')}, as where {jump}")
         return times
     where, ignore = f"{source.name}, {place(times[k + 1])}", "--gaps ignore takes the rows as consecutive"

@@ -146,7 +146,7 @@ def test_same_panel(write, form):
         (gzip.compress(CLEAN.encode())[:-20], "damaged or cut short"),
         (workbook(a=SHEET)[:900], "damaged"),
         (zipped(a=CLEAN, b=CLEAN), "archive of 'a', 'b'"),
-        (b"\xd0\xcf\x11\xe0" + bytes(50), "old or password-protected Excel"),
+        (b"\xd0\xcf\x11\xe0" + bytes(50), "damaged or password-protected Excel"),
         ("<!DOCTYPE html><p>Not found", "holds HTML"),
         (("éèà" + CLEAN).encode() + b"\xff", "line 5 is not valid utf-8"),
         (CLEAN.replace("1.5", '"1.5'), "line 2: .*quote is never closed"),
