@@ -129,6 +129,13 @@ def allocate(family: Family, layout: Layout, like: Tensor, fitting: bool = True)
         return _CLASSES[family.structure](family, layout, like)
 
 
+def restore_family(family: Family, layout: Layout, like: Tensor, state: dict[str, Tensor]) -> Transport:
+    """The module that has this `state_dict`."""
+    q = allocate(family, layout, like, fitting=False)
+    q.load_state_dict(state)
+    return q
+
+
 def _numbers_held(family: Family, layout: Layout) -> int:
     """Roughly how many numbers a fit keeps in memory."""
     q = factors_for(family, layout) * (2 if family.structure == "LR-SA" else 1)

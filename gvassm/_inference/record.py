@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended before its ELBO had settled, or skipped many steps."""
+    """A result is not to be trusted: it ended early, or failed its own check."""
 
 
 @dataclass(frozen=True)
@@ -17,4 +17,9 @@ class Record:
     seed: int | None = None
     failure: str | None = None  # what went wrong, if the fit had to give up
     error: Exception | None = None  # and what was raised, which is not saved
-    notes: tuple[str, ...] = ()  # a sentence for each slower path that was taken
+    notes: tuple[str, ...] = ()  # a sentence for each choice made, such as a slower path
+    doubts: tuple[str, ...] | None = None  # what the fit's check of itself found; None if it made none
+
+    @property
+    def verdict(self) -> str:
+        return "not checked" if self.doubts is None else "in doubt" if self.doubts else "passed its check"

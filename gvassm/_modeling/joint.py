@@ -181,6 +181,10 @@ class Joint:
         natural = self.model.log_joint(free["state"], params, *([free[name]] if name else []))
         return total([natural, *self.priors.log_jacobians(free, params)])
 
+    def completed(self, unknowns: Tensor) -> Tensor:
+        """`unknowns` (n, size), with any entries that have no noise worked out from the others."""
+        return unknowns
+
     # Simulation
 
     def continued(self, state: Tensor, params: Params, start: int, stop: int) -> Tensor:

@@ -1,7 +1,7 @@
 """Where each unknown sits in the flat, unconstrained vector that a family approximates."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,8 @@ class Layout:
     auxiliary: str | None  # the name of the (rows, sites) auxiliary variables
     statics: tuple[Static, ...]  # in the order declared
     ties: tuple[tuple[str, str], ...] | None
+    # Of each positive or bounded panel, from `supports.describe`. The vector holds its unconstrained values.
+    supports: dict[str, Any] = field(default_factory=dict)
 
     @property
     def times(self) -> int:
@@ -91,7 +93,15 @@ class Layout:
             for entry in saved["statics"]
         )
         ties = None if saved["ties"] is None else tuple((one, other) for one, other in saved["ties"])
-        return cls(saved["rows"], saved["sites"], saved["presample"], saved["auxiliary"], statics, ties)
+        return cls(
+            saved["rows"],
+            saved["sites"],
+            saved["presample"],
+            saved["auxiliary"],
+            statics,
+            ties,
+            saved.get("supports", {}),
+        )
 
 
 def _split(vector: Tensor, shapes: dict[str, tuple[int, ...]]) -> dict[str, Tensor]:

@@ -2,8 +2,8 @@
 
 import os
 
-from gvassm._family.family import Family, start_family
-from gvassm._inference.variational.loop import optimise
+from gvassm._family.family import Family
+from gvassm._inference.route import fit_afresh
 from gvassm._inference.variational.options import OptimizerFactory, Options
 from gvassm._inference.variational.tuning import MAX_STEPS
 from gvassm._modeling.model import StateSpaceModel, joint_of
@@ -60,8 +60,7 @@ def fit(
     if not isinstance(family, Family | None):
         raise TypeError(f"family must be a gvassm.Family, not {type(family).__name__}")
     joint = joint_of(model)
-    target = Target(joint, compile)
-    q = start_family(family or Family(), target, recipe)
+    joint.prepare()
+    q, record = fit_afresh(Target(joint, compile), family, options)
     joint.declare(was_fitted=True)
-    record = optimise(target, q, options)
     return concluded(joint, q, record, options)

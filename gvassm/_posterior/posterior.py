@@ -12,10 +12,10 @@ from torch import Tensor
 from gvassm._core.checks import one_of, whole_number
 from gvassm._core.random import resolve_seed
 from gvassm._family.approximation import Approximation
-from gvassm._family.family import continue_family, transport_for
+from gvassm._family.family import transport_for
 from gvassm._family.transport import Transport
 from gvassm._inference.record import Record
-from gvassm._inference.variational.loop import optimise
+from gvassm._inference.route import fit_longer
 from gvassm._inference.variational.options import Options
 from gvassm._inference.variational.outcome import complaints
 from gvassm._inference.variational.response import response_sd
@@ -24,14 +24,11 @@ from gvassm._modeling.joint import Joint
 from gvassm._modeling.model import StateSpaceModel, joint_of
 from gvassm._modeling.target import Target
 from gvassm._posterior import prediction, storage
-from gvassm._posterior.batches import moments
 from gvassm._posterior.draws import FamilyDraws
 from gvassm._posterior.result import ModelFacts, Result
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_DRAWS_FOR_MOMENTS = 2000
 
 
 class FitError(RuntimeError):
@@ -108,10 +105,15 @@ class Posterior:
         """A sentence for each choice that the fit made for itself, such as a slower path."""
         return self._result.record.notes
 
+    @property
+    def doubts(self) -> tuple[str, ...] | None:
+        """What the fit's check of itself found: empty if it passed, and None if no check was made."""
+        return self._result.record.doubts
+
     def __repr__(self) -> str:
         layout, name = self._result.layout, self._result.facts.class_name
         size = f"{layout.times} x {layout.sites} states"
-        return f"<Posterior of {name}: {size}, {self.steps:,} steps, {self.stop_reason}>"
+        return f"<Posterior of {name}: {size}, {self.steps:,} steps, {self.stop_reason}, {self._result.record.verdict}>"
 
     def sample(
         self, draws: int = 1000, *, names: Sequence[str] | None = None, seed: int | None = None
@@ -121,11 +123,11 @@ class Posterior:
 
     def mean(self, name: str = "state") -> Tensor:
         """A quantity's mean. It is exact for the state and auxiliary variables, and otherwise from draws."""
-        return self._moment(name, 0)
+        return self._result.moment(name, 0)
 
     def sd(self, name: str = "state") -> Tensor:
         """A quantity's standard deviation, found like `mean`. For static parameters see `corrected_sd`."""
-        return self._moment(name, 1)
+        return self._result.moment(name, 1)
 
     def corrected_sd(self, name: str, *, unconstrained: bool = False, seed: int | None = None) -> Tensor:
         """A static parameter's sd with the states free to follow it, which mends most of `sd`'s shortfall.
@@ -179,10 +181,9 @@ class Posterior:
         """
         settings = Options(**options)
         joint = with_new_rows(self._result.joint_for("update"), new_rows, covariates or {})
-        target = Target(joint, settings.compile)
-        q = continue_family(self._result.approximation, target)
-        # Only a fit that had settled has old rows worth keeping still.
-        record = optimise(target, q, settings, (len(joint.data) - len(self.observations)) * self.converged)
+        q, record = fit_longer(
+            Target(joint, settings.compile), self._result.approximation, self._result.record, settings
+        )
         return concluded(joint, q, record, settings)
 
     def summary(self, name: str | None = None, *, draws: int = 2000, seed: int = 0) -> "pd.DataFrame":
@@ -218,13 +219,6 @@ class Posterior:
         from gvassm._posterior.summaries import labels_of
 
         return labels_of(self._result, axis)
-
-    @torch.no_grad()
-    def _moment(self, name: str, order: int) -> Tensor:
-        result = self._result
-        if name in result.layout.panels:
-            return result.draws.sd(name) if order else result.draws.mean(name)
-        return moments(batch[name] for batch in result.batches(_DRAWS_FOR_MOMENTS, 0, [name]))[order]
 
 
 def result_of(posterior: object) -> Result:

@@ -18,8 +18,10 @@ from gvassm._modeling.joint import Joint
 from gvassm._modeling.layout import Layout
 from gvassm._modeling.priors import Params
 from gvassm._modeling.target import Target
-from gvassm._posterior.batches import gather
+from gvassm._posterior.batches import gather, moments
 from gvassm._posterior.draws import Draws, noise_batches
+
+_DRAWS_FOR_MOMENTS = 2000
 
 
 class ModelFacts(NamedTuple):
@@ -69,6 +71,23 @@ class Result(NamedTuple):
         return gather(self.batches(draws, seed, [names] if isinstance(names, str) else names), draws)
 
     @torch.no_grad()
+    def moment(self, name: str, order: int) -> Tensor:
+        """A quantity's mean (0) or sd (1), on the natural scale."""
+        if name in self.layout.panels and name not in self.layout.supports:
+            return self.draws.sd(name) if order else self.draws.mean(name)
+        return moments(batch[name] for batch in self.batches(_DRAWS_FOR_MOMENTS, 0, [name]))[order]
+
+    @torch.no_grad()
+    def quantiles(self, panel: str, levels: Sequence[float]) -> Tensor:
+        """(levels, times, p), on the natural scale."""
+        free = self.draws.quantiles(panel, levels)
+        return self._constrained(panel, free).sort(0).values if panel in self.layout.supports else free
+
+    def _constrained(self, panel: str, free: Tensor) -> Tensor:
+        support = self.layout.supports.get(panel)
+        return free if support is None else supports.bijection(supports.rebuild(support, free))(free)
+
+    @torch.no_grad()
     def log_ratios(self, draws: int, seed: int | None) -> Tensor:
         """(draws,): log p(data, unknowns) - log q(unknowns), under the approximation q."""
         target, q = Target(self.joint_for("elbo")), self.approximation
@@ -85,7 +104,7 @@ class Result(NamedTuple):
             return
         for unknowns in self.draws.batches(draws, seed):
             free = layout.split(unknowns)
-            batch = {name: free[name] for name in layout.panels}
+            batch = {name: self._constrained(name, free[name]) for name in layout.panels}
             batch |= {name: transform(free[name]) for name, transform in transforms.items()}
             if self.joint is not None and (names is None or not set(names) <= batch.keys()):
                 batch |= self.joint.derived(batch)

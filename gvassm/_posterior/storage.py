@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gvassm._core import container
-from gvassm._family.family import Family, allocate, transport_for
+from gvassm._family.family import Family, restore_family, transport_for
 from gvassm._family.transport import Transport
 from gvassm._inference.record import Record
 from gvassm._modeling import labels as labelling
@@ -24,7 +24,7 @@ from gvassm._posterior.result import ModelFacts, Result
 from gvassm.models._registry import BUILT_IN
 
 NAME_IN_FOLDER = "fit.safetensors"
-_SAVED_RECORD = ("converged", "stop_reason", "seed", "failure", "notes")
+_SAVED_RECORD = ("converged", "stop_reason", "seed", "failure", "notes", "doubts")
 
 
 def _file(path: str | os.PathLike) -> Path:
@@ -74,15 +74,14 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
         description["model"],
     )
     family, layout = Family(**description["family"]), Layout.from_json(description["layout"])
-    q = allocate(family, layout, data.values, fitting=False)
-    q.load_state_dict(container.within("approximation", tensors))
+    q = restore_family(family, layout, data.values, container.within("approximation", tensors))
     joint = None
     if about["built_in"]:
         joint = joint_of(BUILT_IN[about["built_in"]].restored(data, own, about["settings"]))
         joint.prepare()
         transport_for(joint, q)
     axes = {name: tuple(listed) for name, listed in description["series_axes"].items()}
-    entries = description["record"] | {"notes": tuple(description["record"].get("notes", ()))}
+    entries: Any = {name: tuple(x) if isinstance(x, list) else x for name, x in description["record"].items()}
     facts = ModelFacts(about["class"], data, axes, {} if joint else own, about["probe"])
     return Result(joint, FamilyDraws(q), Record(tensors["trace"], **entries), facts)
 
@@ -101,6 +100,7 @@ def _with_model(fit: Result, model: StateSpaceModel) -> Result:
     added = len(saved.values) - len(ours)
     joint = (given.with_covariates({}, added, observed=False) if added else given).with_data(saved)
     joint.model.to(dtype=saved.values.dtype)
+    joint.prepare()
     transport_for(joint, fit.approximation)
     _restore_state(joint, fit.facts.state)
     then, now = fit.facts.fingerprint, _fingerprint(joint, fit.approximation)

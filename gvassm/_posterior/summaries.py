@@ -83,10 +83,10 @@ def summary(result: Result, name: str | None, draws: int, seed: int) -> pd.DataF
         return table.rename_axis("parameter")
     if name in layout.panels:
         shape = layout.panels[name]
-        quantiles = result.draws.quantiles(name, list(QUANTILES.values()))
+        quantiles = result.quantiles(name, list(QUANTILES.values()))
         figures = zip(
             ("mean", "sd", *QUANTILES),
-            (result.draws.mean(name), result.draws.sd(name), *quantiles),
+            (result.moment(name, 0), result.moment(name, 1), *quantiles),
             strict=True,
         )
         columns = {title: x.flatten().cpu().numpy() for title, x in figures}

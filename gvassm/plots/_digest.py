@@ -79,8 +79,7 @@ class Digest(Posterior):
         if name not in panels:
             raise ValueError(f"name must be one of {', '.join(map(repr, panels))}, not {name!r}")
         if name not in self._exact:
-            draws = self.result.draws
-            figures = draws.mean(name), draws.sd(name), draws.quantiles(name, LEVELS)
+            figures = self.mean(name), self.sd(name), self.result.quantiles(name, LEVELS)
             self._exact[name] = Band(*(x.cpu().numpy() for x in figures))
         return self._exact[name]
 

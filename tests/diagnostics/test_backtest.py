@@ -137,6 +137,7 @@ def test_a_forecast_uses_its_own_rows_exposure():
 
 
 def test_a_given_initial_covariance_and_unit_stand():
+    from gvassm._modeling.model import joint_of
     from gvassm.diagnostics._past import cut
 
     returns, given = walk(), {"initial_covariance": 2.0, "unit": 0.5}

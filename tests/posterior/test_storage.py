@@ -72,8 +72,8 @@ def test_bad_files_get_clear_errors(saved, tmp_path):
     save_file({"x": torch.ones(1)}, path)
     refused("some other safetensors file")
     with safe_open(saved[1], "pt") as file:
-        save_file(load_file(saved[1]), path, file.metadata() | {"format_version": "2"})
-    refused("format version 2.*upgrade")
+        save_file(load_file(saved[1]), path, file.metadata() | {"format_version": "3"})
+    refused("format version 3.*upgrade")
     with pytest.raises(FileNotFoundError):
         gvassm.load(tmp_path)
 
