@@ -24,7 +24,7 @@ if(GVASSM_SANITIZE)
 endif()
 
 find_package(Threads REQUIRED)
-add_library(gvassm_cpu STATIC csrc/cpu/dispatch.cpp csrc/cpu/parallel.cpp)
+add_library(gvassm_cpu STATIC csrc/cpu/dispatch.cpp csrc/cpu/parallel.cpp csrc/replay/program.cpp)
 target_link_libraries(gvassm_cpu PUBLIC Threads::Threads)
 
 # A folder joins the build by having a kernels.cpp and a bindings.cpp.

@@ -68,6 +68,7 @@ class Call {
   }
 
   bool on_cpu() const { return device_type_ == kCpuDevice; }
+  const Launch& launch() const { return launch_; }
 
   template <class T>
   Kernels<T> kernels() const {
