@@ -100,7 +100,7 @@ class _Numbers:
     def check_spelling(self, wrong: np.ndarray) -> None:
         if len(wrong):
             cell = self.cells[wrong[0]]
-            if any(map(str.isdecimal, cell)):
+            if any(map(str.isdecimal, cell)) and not cell.startswith("#"):
                 fix = "write it as one, since --missing would discard what it says"
             else:
                 fix = f"correct it, or give --missing {quote(cell)} if it stands for no value"

@@ -146,7 +146,8 @@ def _from_long(layout: Layout, kind: Kind, with_positions: bool) -> Panel:
         spots = np.array([f"{y}, {x}" for x, y in positions.points.tolist()], object)
         names = spots if not layout.site else np.where(moved, names + " at " + spots, names)
     site_codes, sites = pd.factorize(names)
-    _note_spellings(list(sites), source)
+    if layout.site and source.options.cell_size is None:
+        _note_spellings(list(sites), source)
     time_codes, distinct = times.factorize(sort=True)
     keys = time_codes * len(sites) + site_codes
     source.limit(len(distinct) * len(sites))
@@ -200,11 +201,11 @@ def _from_long(layout: Layout, kind: Kind, with_positions: bool) -> Panel:
 
 def _note_spellings(sites: list[str], source: Source) -> None:
     seen: dict[str, str] = {}
+    # A second spelling of a running total would count its cases again.
+    say = source.caution if source.options.cumulative else source.note
     for site in sites:
-        if (other := seen.setdefault(" ".join(site.casefold().split()), site)) != site:
-            source.note(
-                f"kept {quote(other)} and {quote(site)} as two sites; spell them alike if they are one"
-            )
+        if (other := seen.setdefault(fold(site) or site, site)) != site:
+            say(f"kept {quote(other)} and {quote(site)} as two sites; spell them alike if they are one")
 
 
 def _without_skipped(values: pd.DataFrame, source: Source) -> pd.DataFrame:

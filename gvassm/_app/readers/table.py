@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import LATITUDE_NAMES, TIME_NAMES, fold, is_missing, is_value
+from .cells import LATITUDE_NAMES, TIME_NAMES, fold, is_date, is_missing, is_value
 from .containers import Content
 from .headers import counts_time_across, is_caption, stack
 from .loading import load
@@ -150,18 +150,18 @@ def read_table(content: Content, sites: Collection[str] = ()) -> Table:
 
 
 def _split_key(table: Table, sites: Collection[str]) -> Table:
-    """A first column such as "sex,unit,geo" as three, unless its cells are known as they stand."""
-    if not table.header or not len(table.cells) or table.source.delimiter == ",":
-        return table
-    names, keys = table.header[0].partition("\\")[0].split(","), table.cells[:, 0]
-    is_asked = table.header[0] == table.source.options.site_column
-    if len(names) < 2 or is_asked or ", " in table.header[0] or not set(keys).isdisjoint(sites):
-        return table
-    if any(key.count(",") != len(names) - 1 for key in keys):
-        return table
-    table.source.limit(len(keys) * len(names))
-    cells = np.hstack([np.array([key.split(",") for key in keys], object), table.cells[:, 1:]])
-    return dataclasses.replace(table, header=names + table.header[1:], cells=cells)
+    """A column such as "sex,unit,geo" as three, unless its cells are known as they stand."""
+    for k, name in enumerate(table.header):
+        names, keys = name.partition("\\")[0].split(","), table.cells[:, k]
+        if len(names) < 2 or ", " in name or name == table.source.options.site_column or not len(keys):
+            continue
+        if all(key.count(",") == len(names) - 1 and key not in sites and not is_value(key) for key in keys):
+            table.source.limit(len(keys) * len(names))
+            parts = np.array([key.split(",") for key in keys], object)
+            header = table.header[:k] + names + table.header[k + 1 :]
+            cells = np.hstack([table.cells[:, :k], parts, table.cells[:, k + 1 :]])
+            return dataclasses.replace(table, header=header, cells=cells)
+    return table
 
 
 def _text(row: Row) -> str:
@@ -279,10 +279,11 @@ def _drop_remarks(
 
 def _is_preamble(row: Row, usual: Row) -> bool:
     """Whether a row above the data holds totals, or one code for each column, with a label for a time."""
-    label = row.cells[0]
-    if not is_value(usual.cells[0]) or is_missing(label) or any(map(str.isdecimal, label)):
+    k = next((k for k, cell in enumerate(usual.cells[: len(row.cells)]) if is_date(cell)), 0)
+    label = row.cells[k]
+    if not is_value(usual.cells[k]) or is_missing(label) or any(map(str.isdecimal, label)):
         return False
-    are_codes = [all(len(cell) < 2 for cell in cells[1:]) for cells in (row.cells, usual.cells)]
+    are_codes = [all(len(c) < 2 for c in cells[:k] + cells[k + 1 :]) for cells in (row.cells, usual.cells)]
     return label.endswith(":") or fold(label) in TOTAL_NAMES or are_codes == [True, False]
 
 

@@ -34,6 +34,8 @@ TABLES = {
         {},
     ),
     "week 99 in a column": ("year,week,AT,BE / 2021,1,15,0 / 2021,2,X,86* / 2021,99,3,3", {}),
+    "a quoted key": ('"sex,geo",2021W01,2021W02 / "T,AT",15,: / "T,BE",0,86 @C', {}),
+    "codes beside row numbers": (",date,AT,BE / 0,Transform:,5,2 / 1,2021-01-04,15,0 / 2,2021-01-11,,86", {}),
     "rows of codes": ("date,AT,BE / factors,1,0 / Transform:,5,2 / 2021-01-04,15,0 / 2021-01-11,,86", {}),
     "a site left out of a long table": (
         "date,site,n / 2021-01-04,AT,15 / 2021-01-04,BE,0 / 2021-01-04,EU,15 / 2021-01-11,BE,86",
@@ -58,6 +60,10 @@ def test_what_is_left_out_or_counted_twice_is_said(write):
         read_panel(write(STAMPED))
     with pytest.raises(FileError, match="no row has 'M' in 'sex'"):
         read_panel(write(STAMPED), ReadOptions(where=("sex=M",)))
+
+
+def test_decimal_commas_are_no_compound_key(write):
+    assert read_panel(write("Rate,%;year / 1,5;2020 / 2,25;2021")).values["Rate,%"].tolist() == [1.5, 2.25]
 
 
 def test_whole_keys_still_name_the_sites(write):
