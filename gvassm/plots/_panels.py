@@ -1,5 +1,6 @@
 """All the series at once: heat maps, maps and correlation matrices."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import torch
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import Collection, PolyCollection
+from matplotlib.collections import Collection, PathCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.path import Path
 
 from gvassm._modeling.data import align_columns, as_tensor, is_labelled
 from gvassm._posterior.posterior import Posterior
@@ -16,7 +18,10 @@ from gvassm._posterior.summaries import axes_of
 from gvassm.plots._axes import axes, name_ticks, plain, position, time_axis
 from gvassm.plots._digest import Digest
 
+Rings = list[list[list[float]]]  # an area's shells and holes, which run opposite ways
+
 _MOST_NAMED = 30
+_MOST_VECTOR_CORNERS = 5000
 _INTENSITY_COLOURS = "magma_r"
 
 
@@ -101,10 +106,32 @@ def draw_map(ax: Axes, points: np.ndarray, values: np.ndarray, norm: Normalize, 
         corners = points[:, None] + sides * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
         ax.add_collection(shown := PolyCollection(list(corners), array=values, linewidths=0.4, **style))
         ax.autoscale_view()
+    _frame_map(ax, points, degrees)
+    return shown
+
+
+def _frame_map(ax: Axes, points: np.ndarray, degrees: bool) -> None:
     ax.set_aspect(1 / max(0.1, np.cos(np.radians(points[:, 1].mean()))) if degrees else 1)
     ax.locator_params(nbins=4)
     ax.grid(False)
-    return shown
+
+
+def area_map(digest: Digest, time: Any, *, outlines: Sequence[Rings], degrees: bool, ax: Axes) -> None:
+    """As `intensity_map`, with each site's own shape."""
+    paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings)) for rings in outlines]
+    corners = np.concatenate([path.vertices for path in paths])
+    if degrees and np.ptp(corners[:, 0] % 360) < np.ptp(corners[:, 0]) - 90:  # astride longitude 180
+        paths = [
+            Path(path.vertices - 360 * np.greater(path.vertices, (0, np.inf)), path.codes) for path in paths
+        ]
+    row, (values, norm) = position(digest.times, time, "time"), _intensity(digest)
+    style: dict[str, Any] = {"cmap": _INTENSITY_COLOURS, "norm": norm, "edgecolors": "#00000050"}
+    areas = PathCollection(paths, array=values[row], linewidths=0.3, **style)
+    areas.set_rasterized(len(corners) > _MOST_VECTOR_CORNERS)
+    ax.add_collection(areas)
+    ax.autoscale_view()
+    _frame_map(ax, corners, degrees)
+    ax.set_title(plain(digest.times[row]))
 
 
 def intensity_map(

@@ -14,7 +14,6 @@ from gvassm._app.cli.flags import ONLY_FOR_COUNTS, ReadingCommand
 from gvassm._app.cli.own_model import OwnModel
 
 _OWN = "FILE.py:CLASS"
-_WITHOUT_SITES = (*ONLY_FOR_COUNTS, "unmatched")
 _fit_options = flags.together(
     flags.out("The folder for the fit, the tables and the report.", required=True),
     flags.factors,
@@ -39,7 +38,7 @@ def program() -> None:
     """
 
 
-@click.command(cls=ReadingCommand, without=_WITHOUT_SITES)
+@click.command(cls=ReadingCommand, without=ONLY_FOR_COUNTS)
 @click.argument("data")
 @_fit_options
 @click.pass_context
@@ -72,10 +71,12 @@ def fit() -> None:
     """
 
 
-@fit.command(cls=ReadingCommand)
+@fit.command(cls=ReadingCommand, without=("prices",))
 @click.argument("counts")
-@flags.file("--neighbours", "Which sites touch: an edge list or an adjacency matrix.")
-@flags.file("--coordinates", "Where the sites are. Gives maps, and neighbours if there are none.")
+@flags.file("--neighbours", "Which sites touch: an edge list, a matrix, a GAL, INLA or BUGS file, or a map.")
+@flags.file(
+    "--coordinates", "Where the sites are: a table or a map. Gives maps, and neighbours if there are none."
+)
 @flags.file("--exposure", "The population or effort behind each count.")
 @_fit_options
 def diffusion(
@@ -89,7 +90,7 @@ def diffusion(
     fitting.diffusion(Request(**request), counts, neighbours, coordinates, exposure)
 
 
-@fit.command(cls=ReadingCommand, without=_WITHOUT_SITES)
+@fit.command(cls=ReadingCommand, without=(*ONLY_FOR_COUNTS, "cumulative"))
 @click.argument("returns")
 @click.option("--prefilter", is_flag=True, help="Give each series an AR(1) mean, not a mean of zero.")
 @flags.unit
@@ -97,7 +98,7 @@ def diffusion(
 def volatility(returns: str, prefilter: bool, unit: float | str | None, **request: Any) -> None:
     """Fit returns whose volatilities and correlations move.
 
-    RETURNS is a wide or long table of returns in percent, not of prices.
+    RETURNS is a wide or long table of returns in percent, or of prices with --prices.
     """
     fitting.volatility(Request(**request), returns, prefilter, unit)
 

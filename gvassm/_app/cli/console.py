@@ -67,6 +67,11 @@ def show_notes(notes: Sequence[str]) -> None:
         say(f"note: {note}")
 
 
+def show_cautions(cautions: Sequence[str]) -> None:
+    for caution in cautions:
+        say(f"warning: {caution}")
+
+
 def arguments() -> list[str]:
     """The command line as it was given."""
     return click.get_current_context().meta[_ARGUMENTS]

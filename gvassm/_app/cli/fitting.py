@@ -1,5 +1,6 @@
 """`gvassm fit`: from files to each kind of model."""
 
+import json
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,18 +11,17 @@ import pandas as pd
 import torch
 
 import gvassm
-from gvassm._app.cli.console import say, show_notes
+from gvassm._app.cli.console import say, show_cautions, show_notes
 from gvassm._app.cli.folder import Settings
 from gvassm._app.cli.job import Job, Prepared, command_line, run
 from gvassm._app.cli.own_model import OwnModel
 from gvassm._app.readers import Dataset, ReadOptions, read_counts, read_panel
-from gvassm._app.readers.read_options import count, listing
+from gvassm._app.readers.read_options import count
 from gvassm.models import PoissonDiffusion, WishartVolatility
 from gvassm.plots._axes import spell
 
 DEFAULT_HORIZON = 4
 _DECAY_BETWEEN_NEIGHBOURS = 4.0  # the paper's, whose cells lie one unit apart
-_ROWS_THAT_SHOW_PRICES = 20
 _PERCENT_SDS = (0.2, 100.0)
 
 
@@ -55,8 +55,6 @@ class Request:
         settings.commands, settings.shown = [command_line()], list(self.show)
         settings.fitting |= self.fitting(device=str(self.device))
         settings.forecast = {"horizon": self.horizon, "draws": self.draws, "seed": self.seed}
-        for caution in settings.cautions:
-            say(f"warning: {caution}")
         family = None if self.factors is None else gvassm.Family(self.factors)
         fit = partial(gvassm.fit, model.to(self.device), family, steps=self.steps, seed=self.seed)
         return Prepared(settings, model, fit, table)
@@ -64,6 +62,7 @@ class Request:
 
 def announce(data: Dataset) -> None:
     show_notes(data.notes)
+    show_cautions(data.cautions)
     times, series = data.values.index, data.values.shape[1]
     missing = int(data.values.isna().to_numpy().sum())
     span = f"{count(len(times), 'time')} from {spell(times[0])} to {spell(times[-1])}"
@@ -78,6 +77,9 @@ def _settings(model: str, title: str, data: Dataset) -> Settings:
         title,
         reading=data.options.to_dict(),
         notes=list(data.notes),
+        cautions=list(data.cautions),
+        last_levels=data.last_levels,
+        outlines=[json.dumps(rings, separators=(",", ":")) for rings in data.outlines or ()],
         degrees=data.geographic,
         has_exposure=data.exposure is not None,
     )
@@ -109,18 +111,10 @@ def diffusion(
     run(request.job("diffusion", [counts, neighbours, coordinates, exposure]), prepare)
 
 
-def _doubts(returns: pd.DataFrame, unit: float | str | None) -> list[str]:
-    """What suggests that these are not the returns, in percent, for which the model is meant."""
-    positive = ~(returns <= 0).any()
-    prices = returns.columns[
-        positive if positive.all() else positive & (returns.count() >= _ROWS_THAT_SHOW_PRICES)
-    ]
-    if len(prices):
-        which = "" if positive.all() else f" of {listing(prices)}"
-        return [
-            f"Every value{which} is positive, as prices are. The model is for returns, such as "
-            "100 * log(price / previous price), and its results mean little otherwise."
-        ]
+def _doubt_unit(returns: pd.DataFrame, unit: float | str | None, from_prices: bool) -> list[str]:
+    """Whether the returns look like the percentages for which the prior is meant."""
+    if from_prices or not (returns <= 0).any(axis=None):  # the reader makes percentages, or warns of prices
+        return []
     typical = float(returns.std().median())
     if unit is None and (typical < _PERCENT_SDS[0] or typical > _PERCENT_SDS[1]):
         return [
@@ -132,14 +126,13 @@ def _doubts(returns: pd.DataFrame, unit: float | str | None) -> list[str]:
 
 def volatility(request: Request, returns: str, prefilter: bool, unit: float | str | None) -> None:
     def prepare() -> Prepared:
-        data = read_panel(returns, request.reading)
+        data = read_panel(returns, request.reading, returns=True)
         announce(data)
         model = WishartVolatility(data.values, prefilter=prefilter, unit=unit or 1.0)
         settings = _settings("volatility", f"Volatility of the returns in {Path(returns).name}", data)
-        settings.fitting, settings.cautions = (
-            {"prefilter": prefilter, "unit": unit},
-            _doubts(data.values, unit),
-        )
+        settings.fitting = {"prefilter": prefilter, "unit": unit}
+        show_cautions(doubts := _doubt_unit(data.values, unit, bool(request.reading.prices)))
+        settings.cautions += doubts
         if unit != "sd":
             settings.notes.append(
                 "The paper's prior can understate the volatility of a portfolio of strongly correlated "

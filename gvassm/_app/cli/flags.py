@@ -16,7 +16,8 @@ from gvassm._app.readers import ReadOptions
 Decorator = Callable[[Any], Any]
 
 _READING = {field.name: field.metadata for field in dataclasses.fields(ReadOptions)}
-_WINDOW = ("start", "end")
+_COMMON = ("start", "end", "cumulative", "prices", "blank", "where")
+_METAVARS = {"start": "TIME", "end": "TIME", "where": "COLUMN=VALUE"}
 ONLY_FOR_COUNTS = ("exposure_column", "latitude_column", "longitude_column", "cell_size", "nearest")
 
 
@@ -29,8 +30,9 @@ class ReadingCommand(click.Command):
             click.Option(
                 [ReadOptions.flag(name), name],
                 type=click.Choice(about["choices"]) if about["choices"] else about["type"],
+                is_flag=about["type"] is bool,
                 multiple=about["multiple"],
-                metavar="TIME" if name in _WINDOW else None,
+                metavar=_METAVARS.get(name),
                 help=about["help"],
             )
             for name, about in _READING.items()
@@ -45,7 +47,7 @@ class ReadingCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [option for option in self.get_params(ctx) if isinstance(option, click.Option)]
         records = [(option.name, option.get_help_record(ctx)) for option in options]
-        rare = _READING.keys() - set(_WINDOW)
+        rare = _READING.keys() - set(_COMMON)
         for title, is_rare in (
             ("Options", False),
             ("Reading the files (an ambiguous file's error names the one to give)", True),

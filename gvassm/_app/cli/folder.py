@@ -24,6 +24,7 @@ RESULTS = (FIT, DATA, PARAMETERS, STATES, FITTED, CORRELATIONS, FORECASTS, REPOR
 OF_A_RUN = (CHECKPOINT, FIT_SO_FAR, _UNFINISHED)
 _PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
 _FORMAT, _VERSION = "gvassm settings", 1
+_ADDED_LATER = ("last_levels", "outlines")  # so older folders lack them
 
 
 @dataclass
@@ -43,6 +44,8 @@ class Settings:
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     files: list[str] = field(default_factory=list)  # those that a later run may replace
+    last_levels: dict[str, list[float | None]] = field(default_factory=dict)  # of running totals or prices
+    outlines: list[str] = field(default_factory=list)  # each site's rings as JSON, to keep them on one line
 
 
 class Folder:
@@ -76,7 +79,8 @@ class Folder:
         if saved.get("format_version") != _VERSION:
             raise Refusal(f"{self / SETTINGS} is of another format version: upgrade to a newer gvassm")
         try:
-            return Settings(**{entry.name: saved[entry.name] for entry in fields(Settings)})
+            names = [x.name for x in fields(Settings) if x.name in saved or x.name not in _ADDED_LATER]
+            return Settings(**{name: saved[name] for name in names})
         except KeyError as error:
             raise Refusal(f"{self / SETTINGS} is damaged: it lacks {error}") from None
 

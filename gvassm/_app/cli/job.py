@@ -19,6 +19,7 @@ from gvassm._app.cli import folder as files
 from gvassm._app.cli.console import INTERRUPTED, Refusal, describe, say
 from gvassm._app.cli.folder import Folder, Settings
 from gvassm._app.cli.own_model import OwnModel, save_data
+from gvassm._app.readers.source import MOST_BYTES
 from gvassm._inference.ranks import Ranks
 
 
@@ -54,10 +55,11 @@ def _content(path: str | Path | None) -> list[str] | None:
     if path is None:
         return None
     file, sheet = (str(path), "") if os.path.exists(path) else str(path).rpartition("#")[::2]
-    if not os.path.isfile(file):
+    if not os.path.isfile(file) or os.path.getsize(file) > MOST_BYTES:  # which the reader refuses
         return [str(path)]
+    names = _content(file[:-3] + "dbf") if file.endswith(".shp") else None  # a shapefile keeps them apart
     with open(file, "rb") as content:
-        return [hashlib.file_digest(content, "sha256").hexdigest(), sheet]
+        return [hashlib.file_digest(content, "sha256").hexdigest(), sheet, *(names or ())]
 
 
 def command_line() -> str:

@@ -1,5 +1,6 @@
 """Everything that follows from a saved fit: the forecast, the tables, the report and the printed summary."""
 
+import json
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -108,8 +109,16 @@ def publish(
         _write(folder, settings, files.FORECASTS, partial(tables.write_csv, forecast.table))
 
     commands = [*settings.commands, *settings.forecast.get("commands", ())]
+    outlines = [json.loads(rings) for rings in settings.outlines]
     about = page.About(
-        settings.title, commands, notes, cautions, settings.shown, settings.degrees, settings.has_exposure
+        settings.title,
+        commands,
+        notes,
+        cautions,
+        settings.shown,
+        settings.degrees,
+        settings.has_exposure,
+        outlines,
     )
     html = page.render(digest, about, forecast, can_replicate)
     _write(folder, settings, files.REPORT, lambda path: path.write_text(html, "utf-8", "replace"))

@@ -138,6 +138,8 @@ def update(
             previous_exposure=effort,
             exposure=exposure,
             coordinates=coordinates,
+            last_levels=settings.last_levels,
+            given=reading,
         )
         announce(new)
         rows: Any = new.values
@@ -147,6 +149,8 @@ def update(
             whole, first_seed = pd.concat([table, new.values]), settings.fitting["seed"]
             rows, covariates = added_rows(own.build(table, first_seed), own.build(whole, first_seed))
         settings.notes += new.notes
+        settings.cautions += [caution for caution in new.cautions if caution not in settings.cautions]
+        settings.last_levels = new.last_levels
         settings.commands.append(command_line())
         settings.forecast = {name: settings.forecast[name] for name in ("horizon", "draws", "seed")}
         fit = partial(posterior.to(device).update, rows, covariates=covariates, steps=steps, seed=seed)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "missing", "nd", "n.d."}
 MISSING |= {"#n/a", "#na", "#nv", ".", "..", "...", ":", "?", "-", "--", "\u2013", "\u2014"}
@@ -95,6 +96,7 @@ def is_date(cell: str) -> bool:
     return split_date(cell) is not None
 
 
+@lru_cache(1 << 16)  # a long table repeats its dates and sites
 def is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell)
 

@@ -32,7 +32,7 @@ def _is_whole(word: str) -> bool:
 def bugs_graph(text: str, source: Source) -> Graph | None:
     """The graph of `num = c(...)` and `adj = c(...)`, as BUGS, NIMBLE and spdep's nb2WB have it."""
     text = re.sub(r"#.*", "", text)
-    if not re.search(r"(?:=|<-)\s*c\s*\(|\blist\s*\(", text):
+    if not re.search(r"(?:=|<-)\s*c\s*\(|\blist\s*\(\s*\w+\s*=", text):
         return None
     sizes, listed = (_r_vector(name, text, source) for name in ("num", "adj"))
     stated = re.search(r"(?i)sumNumNeigh\s*=\s*(\d{1,18})L?\s*[,)]", text)
@@ -53,7 +53,6 @@ def _r_vector(name: str, text: str, source: Source) -> list[int]:
     found = re.findall(_R_VECTOR.format(name), text)
     if len(found) != 1 or not found[0][1]:
         raise source.error(f"looks like a BUGS adjacency list, but has not one whole {name} = c(...)")
-    source.limit(found[0][0].count(","))
     numbers = []
     for item in found[0][0].split(","):
         if number := re.fullmatch(r"(\d{1,9})(?:L|\.0*)?", item.rpartition("=")[2].strip()):

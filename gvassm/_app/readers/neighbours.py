@@ -14,7 +14,7 @@ from .names import Sites
 from .numbers import read_numbers
 from .positions import unique_edges
 from .read_options import count, listing, quote
-from .source import Row, Source
+from .source import MOST_CELLS, Row, Source
 from .table import Table, rectangle
 from .text import decode
 
@@ -25,9 +25,11 @@ _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0", "x": "1"}
 def read_neighbours(content: Content, sites: Sites) -> tuple[np.ndarray, list[int]]:
     """The edges, (E, 2), and the sites that the file lacks."""
     source = content.source
-    graph = bugs_graph(decode(content.data, source), source) if is_text(content) else None
+    may_be_bugs = is_text(content) and b"(" in content.data and len(content.data) < MOST_CELLS
+    graph = bugs_graph(decode(content.data, source), source) if may_be_bugs else None
     if graph is None and all(len(row.cells) < 2 for row in load(content).rows):
         # Commas between numbers were taken for decimal marks, but a graph has more than one column.
+        source.limit(content.data.count(b","))
         source.rows = [Row(line, "".join(cells).split(",")) for line, cells in source.rows]
         source.delimiter = source.delimiter and ("," if b"," in content.data else source.delimiter)
     if graph := graph or counted_graph(source):

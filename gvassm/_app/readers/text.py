@@ -18,6 +18,7 @@ _MARKS = {  # UTF-32 comes first because its mark begins with UTF-16's
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp932 gb18030 cp949 big5 mac_roman cp850"
+_SAMPLE = 3_000_000  # characters from which the separator is told
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -71,21 +72,21 @@ def _looks_western(sample: bytes) -> bool:
 
 
 def text_rows(text: str, source: Source) -> list[Row]:
-    if not text.isascii() or "\x1a" in text:
-        text = unicodedata.normalize("NFC", text.translate(INVISIBLE))
-    if re.match(r'\s*(<!doctype|<html|<\?xml|\{\s*"|\[\s*[\[{])', text, re.IGNORECASE):
-        raise source.error("holds HTML, XML or JSON, not a table; save it as CSV or xlsx")
     source.limit(max(text.count("\n"), text.count("\r")), MOST_LINES, "lines")
-    lines = ["" if line.startswith("```") else line for line in re.split(r"\r{0,3}\n|\r", text)]
+    start = _lines(text[:_SAMPLE])
+    if re.match(r'\s*(<!doctype|<html|<\?xml|\{\s*"|\[\s*[\[{])', "".join(start), re.IGNORECASE):
+        raise source.error("holds HTML, XML or JSON, not a table; save it as CSV or xlsx")
     delimiter = {"tab": "\t", "space": " "}.get(source.use("delimiter"), source.options.delimiter)
-    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
-        delimiter, lines[0] = delimiter or declared[1], ""
-    source.delimiter = delimiter or _detect_delimiter(lines)
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', start[0], re.IGNORECASE)
+    source.delimiter = delimiter or (declared[1] if declared else _detect_delimiter(start))
     if source.delimiter == " ":  # a run of spaces is one separator
         source.limit(text.count(" ") - 2 * text.count("  ") + text.count("\t"))
         source.limit(text.count(" "), 5 * MOST_CELLS, "spaces")
     else:
-        source.limit(text.count(source.delimiter) + len(lines))
+        source.limit(text.count(source.delimiter) + text.count("\n"))
+    lines = _lines(text)
+    if declared:
+        lines[0] = ""
     reader = _reader(lines, source.delimiter)
     rows, line = [], 1
     try:
@@ -99,6 +100,14 @@ def text_rows(text: str, source: Source) -> list[Row]:
     except csv.Error as error:
         raise source.error(f"cannot be split into fields ({error})", line) from error
     return rows
+
+
+def _lines(text: str) -> list[str]:
+    if not text.isascii() or "\x1a" in text:
+        text = unicodedata.normalize("NFC", text.translate(INVISIBLE))
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    return ["" if line.startswith("```") else line for line in text.split("\n")]
 
 
 def _reader(lines: list[str], delimiter: str) -> Any:

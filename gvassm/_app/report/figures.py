@@ -17,7 +17,7 @@ from gvassm import plots
 from gvassm._posterior.summaries import axes_of
 from gvassm.plots._axes import INK
 from gvassm.plots._digest import Digest
-from gvassm.plots._panels import add_colour_bar
+from gvassm.plots._panels import Rings, add_colour_bar, area_map
 
 Plot = Callable[..., object]
 
@@ -122,9 +122,11 @@ def spread_rows(count: int, most: int) -> list[int]:
     return sorted({round(x) for x in np.linspace(count - 1, 0, most)})
 
 
-def maps(digest: Digest, degrees: bool) -> Figure:
+def maps(digest: Digest, degrees: bool, outlines: Sequence[Rings] = ()) -> Figure:
     rows = spread_rows(len(digest.times), 6)
-    draw = partial(plots.intensity_map, digest, degrees=degrees, colorbar=False)
+    draw: Plot = partial(plots.intensity_map, digest, degrees=degrees, colorbar=False)
+    if outlines:
+        draw = partial(area_map, digest, outlines=outlines, degrees=degrees)
     figure = grid([partial(draw, digest.times[row]) for row in rows], 3, 3.1)
     add_colour_bar(figure.axes[0].collections[0], figure.axes, "intensity")
     return figure

@@ -19,6 +19,7 @@ from gvassm._app.report import figures, tables
 from gvassm._family.transport import factors_for
 from gvassm.plots._axes import spell
 from gvassm.plots._digest import Digest
+from gvassm.plots._panels import Rings
 
 _MOST_SERIES, _MOST_PAIRS, _MOST_PARAMETERS, _MOST_TABLE_ROWS = 12, 6, 20, 1000
 
@@ -39,6 +40,7 @@ class About:
     shown: Sequence[str] = ()  # the series to draw; by default the report chooses
     degrees: bool = False
     has_exposure: bool = False
+    outlines: Sequence[Rings] = ()  # of each site, if a map was given
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class _Sections:
         blocks = [self._picture(text, figures.heat_map, len(digest.series))]
         if digest.intensity.coordinates is not None:
             text = "The same at evenly spaced times, from the first to the last."
-            blocks.append(self._picture(text, figures.maps, self.about.degrees))
+            blocks.append(self._picture(text, figures.maps, self.about.degrees, self.about.outlines))
         return blocks
 
     def volatilities(self) -> list[Block]:

@@ -254,3 +254,19 @@ def test_demo_runs_twice_but_spares_other_fits(run, refused, monkeypatch):
     assert Path("output/demo/invasion.png").read_bytes().startswith(b"\x89PNG")
     run(FIT)
     assert "is not empty" in refused("demo --out out")
+
+
+@pytest.mark.parametrize("option", ["--cumulative", "--prices", "--blank zero"])
+def test_updates_go_on_from_totals_prices_and_blanks(run, counts, option):
+    command, table, expected = "diffusion all.csv --neighbours edges.csv", counts.cumsum(), counts
+    if option == "--prices":
+        command, table = "volatility all.csv", (counts + 1).assign(Peg=2)
+        expected = 100 * np.log(counts + 1).diff()[1:]
+    elif option == "--blank zero":
+        table, expected = counts.mask(counts < 6), counts.mask(counts < 6, 0)
+    table[:10].to_csv("all.csv")
+    run(f"fit {command} {option} {QUICK}")
+    for row in (10, 11):
+        table[row : row + 1].to_csv("new.csv")
+        run("update out new.csv --steps 5")
+    np.testing.assert_allclose(gvassm.load("out").observations, expected)

@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import json
 from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
@@ -10,9 +11,11 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 
+from gvassm._app.report import figures
 from gvassm._app.report.tables import write_csv
 
 NAMES = ["<script>alert(1)</script>", "=1+1", r"$x\oops$ 東京"]
+EMPTY_PICTURE = "data:image/svg+xml;base64," + base64.b64encode(b"<svg/>").decode()
 QUICK = "--steps 10 --draws 20 --out out"
 
 
@@ -58,6 +61,34 @@ def test_awkward_names_stay_text_in_a_diffusion_report(run, counts):
     for name in ("states", "fitted", "forecasts"):
         assert list(pd.read_csv(f"out/{name}.csv")["series"][:3]) == [NAMES[0], "'=1+1", NAMES[2]]
     assert "'=1+1" in set(pd.read_csv("out/parameters.csv")["entry"])
+
+
+def test_a_map_and_its_warnings_keep_awkward_names_as_text(run, counts, monkeypatch):
+    counts.cumsum().set_axis(NAMES, axis=1).to_csv("totals.csv")
+    rings = [[[k, 0], [k + 1, 0], [k + 1, 1], [k, 1], [k, 0]] for k in (0, 1, 3)]
+    features = [
+        {"properties": {"<b>x</b>": name}, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+        for name, ring in zip(NAMES, rings, strict=True)
+    ]
+    Path("map.json").write_text(json.dumps({"features": features}))
+    drawn = []
+    monkeypatch.setattr(figures, "as_uri", lambda figure: drawn.append(figure) or EMPTY_PICTURE)
+    said = run(f"fit diffusion totals.csv --neighbours map.json {QUICK}").stderr
+    assert "the graph has 3 sites, 1 edge, 1 island and 2 components" in said
+    assert "warning: totals.csv: the counts rise" in said
+
+    drawn.clear()
+    run("forecast out --horizon 1 --draws 20")  # which has only the folder to go by
+    report = Report()
+    assert not {"script", "b"} & set(report.tags)
+    assert "named the areas by '<b>x</b>'" in "".join(report.text)
+    assert "give --cumulative" in "".join(report.text[: report.text.index("Convergence")])
+    (areas,) = (
+        next(figure for figure in drawn if figure.axes[0].get_title("left") == "2024-01-01")
+        .axes[0]
+        .collections
+    )
+    assert [path.get_extents().bounds for path in areas.get_paths()] == [(k, 0, 1, 1) for k in (0, 1, 3)]
 
 
 def test_volatility_report_shows_the_series_asked_for(run):
