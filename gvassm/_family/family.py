@@ -9,6 +9,7 @@ from gvassm._core.checks import one_of, whole_number
 from gvassm._core.memory import require_memory
 from gvassm._family.approximation import Approximation
 from gvassm._family.classical import FactorCovariance, FullCholesky, SparsePrecision
+from gvassm._family.coupled import CoupledFactors
 from gvassm._family.dynamic import DynamicFactors
 from gvassm._family.stacked import StackedFactors
 from gvassm._family.transport import DEFAULT_FACTORS, Transport, factors_for
@@ -132,6 +133,8 @@ def allocate(family: Family, layout: Layout, like: Tensor, fitting: bool = True)
 def restore_family(family: Family, layout: Layout, like: Tensor, state: dict[str, Tensor]) -> Transport:
     """The module that has this `state_dict`."""
     q = allocate(family, layout, like, fitting=False)
+    if isinstance(q, DynamicFactors) and "governing" in state:
+        return CoupledFactors.restored(q, state)
     q.load_state_dict(state)
     return q
 

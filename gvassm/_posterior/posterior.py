@@ -12,6 +12,7 @@ from torch import Tensor
 from gvassm._core.checks import one_of, whole_number
 from gvassm._core.random import resolve_seed
 from gvassm._family.approximation import Approximation
+from gvassm._family.coupled import uncoupled
 from gvassm._family.family import transport_for
 from gvassm._family.transport import Transport
 from gvassm._inference.record import Record
@@ -113,7 +114,8 @@ class Posterior:
     def __repr__(self) -> str:
         layout, name = self._result.layout, self._result.facts.class_name
         size = f"{layout.times} x {layout.sites} states"
-        return f"<Posterior of {name}: {size}, {self.steps:,} steps, {self.stop_reason}, {self._result.record.verdict}>"
+        how = f"{self.steps:,} steps, {self.stop_reason}, {self._result.record.verdict}"
+        return f"<Posterior of {name}: {size}, {how}>"
 
     def sample(
         self, draws: int = 1000, *, names: Sequence[str] | None = None, seed: int | None = None
@@ -135,7 +137,7 @@ class Posterior:
         Each entry of the parameter costs 4,500 steps. With `unconstrained`, the sd is on the scale that the
         family works on: that of the logarithm, for a variance. docs/accuracy.md has the method.
         """
-        joint, q = self._result.joint_for("corrected_sd"), self._result.approximation
+        joint, q = self._result.joint_for("corrected_sd"), uncoupled(self._result.approximation)
         one_of("name", name, joint.priors.transforms)
         transform, place, seed = joint.priors.transforms[name], q.layout.slices[name], resolve_seed(seed)
         if transform.domain.event_dim and not unconstrained:

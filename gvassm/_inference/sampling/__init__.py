@@ -1,0 +1,1 @@
+"""Exact draws: Markov chains in the noise of a variational fit."""
