@@ -18,7 +18,7 @@ import gvassm
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASED = json.loads((FIXTURES / "released_surface.json").read_text())
 # Defaults that have changed without changing what a released call computes.
-NEW_DEFAULTS = {}
+NEW_DEFAULTS = {("gvassm.fit", "compile"): "True"}
 
 
 def breaks(path, released, present):

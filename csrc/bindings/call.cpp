@@ -51,7 +51,8 @@ Call::Call(const py::tuple& context, py::handle lead) {
   const Tensor& tensor = borrow(lead, "the first tensor");
   if (tensor.type_code != kFloatCode || (tensor.bits != 32 && tensor.bits != 64))
     throw py::type_error("the kernels take float32 or float64");
-  require(context.size() == 2, "context must be (threads, stream)");
+  require(context.size() == 2 || context.size() == 3, "context must be (threads, stream)");
+  if (context.size() == 3) task_ = &context[2].cast<Task&>();
   // The stream may be an object that looks up the current one when int() is taken of it.
   launch_ = {context[0].cast<int>(), tensor.device_id,
              reinterpret_cast<void*>(py::int_(context[1]).cast<std::uintptr_t>())};

@@ -3,6 +3,7 @@
 
 #include <pybind11/pybind11.h>
 
+#include <functional>
 #include <initializer_list>
 #include <string>
 #include <vector>
@@ -43,7 +44,15 @@ void require(bool condition, const char* message);
 const InstructionSet& active_instruction_set();
 void select_instruction_set(const std::string& name);
 
-// One call of a kernel. `context` is (threads, stream); `lead` gives the dtype and device of all the rest.
+// Work whose arguments were checked once. It runs without the GIL, called from Python or from a loop of
+// steps.
+struct Task {
+  std::function<void()> run;
+  py::object owners;  // the capsules whose memory it uses
+};
+
+// One call of a kernel. `lead` gives the dtype and device of all the rest. `context` is (threads, stream), or
+// (threads, stream, task) to leave the work in that task and not do it now.
 class Call {
  public:
   Call(const py::tuple& context, py::handle lead);
@@ -93,6 +102,10 @@ class Call {
 
   template <class Args>
   void run(void (*kernel)(const Args&, const Launch&), const Args& args) const {
+    if (task_) {
+      task_->run = [kernel, args, launch = launch_, before = task_->run] { before(), kernel(args, launch); };
+      return;
+    }
     const py::gil_scoped_release release;
     kernel(args, launch_);
   }
@@ -102,6 +115,7 @@ class Call {
                 std::initializer_list<Index> shape) const;
 
   Launch launch_;
+  Task* task_ = nullptr;
   int device_type_, bits_;
 };
 

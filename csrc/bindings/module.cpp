@@ -13,5 +13,11 @@ PYBIND11_MODULE(_native, module) {
       names.append(set->name);
     return names;
   });
+  py::class_<Task>(module, "Task")
+      .def(py::init([](py::object owners) { return Task{[] {}, std::move(owners)}; }))
+      .def("__call__", [](const Task& task) {
+        const py::gil_scoped_release release;
+        task.run();
+      });
   for (const Bindings::Add add : Bindings::all()) add(module);
 }

@@ -1,4 +1,6 @@
 // The kernels of an optimisation step: noise, draw, gradient and Adadelta.
+#include <chrono>
+
 #include "bindings/call.h"
 
 namespace gvassm::bindings {
@@ -124,12 +126,40 @@ void adadelta(const py::tuple& context, H parameter, H gradient, H square_averag
   });
 }
 
+// Each step fills the noise from the stream of its number, runs the tasks, and notes the objective. They end
+// when `objectives` is full or `seconds` have passed. Returns how many were taken.
+Index steps(const py::tuple& context, H out, std::uint64_t seed, const py::tuple& tasks, H objective,
+            double seconds, Index first, H objectives) {
+  const Call call(context, out);
+  require(call.on_cpu(), "steps run on the CPU only");
+  const Index size = extent(out, "noise", 0), count = extent(objectives, "objectives", 0);
+  std::vector<const Task*> work;
+  for (const H task : tasks) work.push_back(&task.cast<const Task&>());
+  return call.with_dtype([&](auto zero) {
+    using T = decltype(zero);
+    using Clock = std::chrono::steady_clock;
+    const auto fill_noise = call.kernels<T>().noise;
+    T *noise = call.array<T>(out, "noise", {size}), *noted = call.array<T>(objectives, "objectives", {count});
+    const T* latest = call.array<T>(objective, "objective", {});
+    const auto deadline = Clock::now() + std::chrono::duration<double>(seconds);
+    const py::gil_scoped_release release;
+    Index taken = 0;
+    while (taken < count && (taken == 0 || Clock::now() < deadline)) {
+      fill_noise({size, seed, std::uint32_t(first + taken), noise}, call.launch());
+      for (const Task* task : work) task->run();
+      noted[taken++] = *latest;
+    }
+    return taken;
+  });
+}
+
 const Bindings kBindings([](py::module_& module) {
   module.def("family_workspace", family_workspace);
   module.def("draw", draw);
   module.def("gradient", gradient);
   module.def("noise", noise);
   module.def("adadelta", adadelta);
+  module.def("steps", steps);
 });
 
 }  // namespace

@@ -3,7 +3,7 @@
 #include <memory>
 #include <mutex>
 
-#include "bindings/task.h"
+#include "bindings/call.h"
 #include "replay/program.h"
 
 namespace gvassm::bindings {

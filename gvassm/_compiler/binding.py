@@ -19,10 +19,9 @@ from gvassm._core.backend import context, export, has_kernels
 # What torch raises for a value that is out of range, as opposed to a mistake in the code.
 NUMERICAL_ERRORS = (ValueError, torch.linalg.LinAlgError)
 
-# How far compiled and eager results may differ, relative to an output's largest entry. Rounding alone stays
-# far below these unless the function is ill-conditioned. The second is for functions that torch runs in
-# float32.
-_TOLERANCE, _FLOAT32_TOLERANCE = 1e-7, 2e-3
+# How far a compiled result may be from torch's, as shares of itself and of the output's largest entry.
+# Rounding stays far below these unless the function is ill-conditioned.
+_TOLERANCES = {torch.float64: (1e-6, 1e-9), torch.float32: (1e-2, 1e-3)}
 # The check is made this far from the inputs' present values, and again further out, relative to 1 + |value|.
 _SPREADS = (0.02, 0.1)
 
@@ -148,11 +147,15 @@ def _trace_pure(
 
 
 def _check(
-    function: Function, inputs: Sequence[Tensor], outputs: Sequence[Tensor], program: Any, tolerance: float
+    function: Function,
+    inputs: Sequence[Tensor],
+    outputs: Sequence[Tensor],
+    program: Any,
+    precision: torch.dtype,
 ) -> None:
     """Compares the program with eager torch, at two points where torch's results are numbers."""
     expected, found = ([torch.empty_like(x, dtype=torch.float64) for x in outputs] for _ in range(2))
-    passed = 0
+    (own, shared), passed = _TOLERANCES[precision], 0
     for point in _points(inputs):
         with _moved(inputs, point) as moved:
             _run_eagerly(function, moved, expected)
@@ -160,7 +163,7 @@ def _check(
         for number, (eager, compiled) in enumerate(zip(expected, found, strict=True)):
             finite = eager.isfinite()
             wanted, got = eager[finite], compiled[finite]
-            if len(wanted) and not (got - wanted).abs().max() <= tolerance * (1 + wanted.abs().max()):
+            if len(wanted) and not got.allclose(wanted, own, shared * float(1 + wanted.abs().max())):
                 raise _Refusal(f"{source.definition(function)} gave another result {number} when compiled")
         passed += all(x.isfinite().any() for x in expected if x.numel())
         if passed == len(_SPREADS):
@@ -173,6 +176,8 @@ def _compile(function: Function, inputs: Sequence[Tensor], outputs: Sequence[Ten
     buffers = [*inputs, *outputs]
     if not all(x.is_cpu and has_kernels(x) and x.dtype in (torch.float32, torch.float64) for x in buffers):
         raise _Refusal("only float32 and float64 tensors on the CPU are compiled")
+    if not all(x.is_contiguous() for x in buffers):
+        raise _Refusal("a parameter is not contiguous")
     if any(getattr(x, "_backward_hooks", None) for x in inputs):
         raise _Refusal("a parameter has a hook on its gradient")
     before = Snapshot(function)
@@ -180,14 +185,10 @@ def _compile(function: Function, inputs: Sequence[Tensor], outputs: Sequence[Ten
         tracer, views = _trace_pure(function, inputs, [span(x) for x in buffers], before)
         shaped = [view.expand(tuple(x.shape)) for view, x in zip(views, outputs, strict=True)]
         simple = simplify([*shaped, *tracer.conditions])
-        tolerance = (
-            _FLOAT32_TOLERANCE
-            if tracer.has_float32 or any(x.dtype == torch.float32 for x in inputs)
-            else _TOLERANCE
-        )
+        precision = tracer.precision
         del tracer, views, shaped  # They hold every intermediate tensor.
         program = plan([tuple(x.shape) for x in inputs], simple[: len(outputs)], simple[len(outputs) :])
-        _check(function, inputs, outputs, program, tolerance)
+        _check(function, inputs, outputs, program, precision)
     except _Refusal:
         raise
     except Exception as error:

@@ -164,8 +164,10 @@ def _softplus(x: View, beta: float = 1, threshold: float = 20) -> View:
 
 @_rule("elu")
 def _elu(x: View, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> View:
-    low = apply("le", x, 0)
-    return scale * where(low, alpha * apply("expm1", where(low, x, 0.0) * input_scale), x)
+    low = apply("lt", x, 0)
+    curved = alpha * apply("expm1", where(low, x, 0.0) * input_scale)
+    # At zero, torch takes the slope from the left and the curvature from the right.
+    return scale * where(low, curved, where(x, x, x * (alpha * input_scale)))
 
 
 @_rule("gelu")

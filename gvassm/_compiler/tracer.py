@@ -92,7 +92,8 @@ class Tracer(TorchDispatchMode):
         self.storages = Storages(changing)
         self.conditions: list[View] = []
         self.refusal: str | None = None  # kept here too, in case the function catches the exception
-        self.has_float32 = self.busy = False
+        self.precision = torch.float64  # the lowest in which torch ran any of it
+        self.busy = False
         self._operations = 0
         self._unchecked: str | None = (
             None  # where a factorisation was made whose failure is yet to be checked
@@ -236,7 +237,11 @@ class Tracer(TorchDispatchMode):
     def _cast(self, name: str, value: View, result: Tensor, operands: list[Tensor]) -> View:
         if result.dtype not in DTYPES or not result.is_cpu:
             raise Unsupported(f"computes with {result.dtype} on the device {result.device}")
-        self.has_float32 |= result.dtype == torch.float32
+        if (
+            any(x.dtype == torch.float32 and x.requires_grad for x in operands)
+            or result.dtype == torch.float32
+        ):
+            self.precision = torch.float32
         if result.dtype == torch.bool:
             value = value if name in _COMPARISONS else lowering.truth(value)
         elif not result.is_floating_point() and any(x.is_floating_point() for x in operands):

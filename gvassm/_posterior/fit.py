@@ -22,7 +22,7 @@ def fit(
     draws: int = 1,
     recipe: str = "default",
     updates: str = "joint",
-    compile: bool = False,
+    compile: bool = True,
     seed: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -43,7 +43,7 @@ def fit(
         recipe: "paper" starts B and C as unit diagonals and runs 10,000 steps of plain Adadelta, with no
             decay or averaging.
         updates: "joint", or "blockwise" for the paper's Algorithm 1, which updates mu, B, D and C in turn.
-        compile: whether to pass the model's log joint through `torch.compile`.
+        compile: whether to compile the model. One that cannot be runs in plain torch, and `notes` says why.
         seed: fixes the result. Without one, the fit follows `torch.manual_seed`.
         progress: whether to show a progress bar. By default it shows in a terminal or a notebook.
         checkpoint: a file in which to keep the running fit. If it exists, the fit goes on from there.

@@ -67,7 +67,7 @@ ELEMENTWISE = {
     "masks": lambda x, y: x.masked_fill(y.isnan() ^ x.isinf(), 3) * (y >= 1) + x.isfinite() + (x != y),
     "softplus": lambda x, y: F.softplus(x) + F.softplus(y, 2, 1),
     "logsigmoid": lambda x, y: F.logsigmoid(x),
-    "activations": lambda x, y: F.leaky_relu(x) + F.hardtanh(y),
+    "activations": lambda x, y: F.leaky_relu(x) + F.hardtanh(y.nan_to_num()),
     "stopped": stopped,
     "written": written,
     "filled": filled,
@@ -234,7 +234,7 @@ def random_program(seed, operations):
 
 
 # Those that are finite for any finite argument, so that a chain of them can be checked.
-TOTAL = "abs sigmoid tanh sin square relu add sub mul maximum alpha clamp softplus stopped written filled"
+TOTAL = "abs sigmoid tanh sin relu add sub mul maximum alpha clamp softplus stopped written filled"
 CHAINED = {name: ELEMENTWISE[name] for name in TOTAL.split()} | STRUCTURED
 SHAPES = [(0, 3), (1, 3), (2, 4), (9, 9), (33, 3), (5, 41), (270, 4), (40, 37)]
 

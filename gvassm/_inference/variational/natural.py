@@ -19,6 +19,7 @@ from gvassm._inference.ranks import Ranks
 from gvassm._inference.variational import tuning
 from gvassm._inference.variational.adadelta import FusedAdadelta, bind_update, trained
 from gvassm._inference.variational.damping import OldRowDamping
+from gvassm._inference.variational.native_steps import bind_steps
 from gvassm._inference.variational.options import Options
 from gvassm._inference.variational.steppers import Stepper
 from gvassm._modeling.target import Target
@@ -81,6 +82,7 @@ class NaturalStepper(Stepper):
             )
         self.optimizer = self._fused = FusedAdadelta(groups, rho=0.95, maximize=True)
         self._updates: list[Callable[[], None]] = []
+        self._native_steps: Callable[[int, Any], int] | None = None
         self._bound_rate: float | None = None
         self._damping = None
         if new_rows:
@@ -96,13 +98,19 @@ class NaturalStepper(Stepper):
         parts: list[Any] = [self._named(views).get(name) for name in Covariance._fields]
         return Covariance(*parts)
 
+    def _unbind(self) -> None:
+        self._updates, self._native_steps = [], None
+
     def set_rate(self, factor: float) -> None:
         if factor != self._bound_rate or not self._fused.state:
             super().set_rate(factor)
-            self._updates = []  # After a rollback, these alone hold Adadelta's old averages.
+            self._unbind()  # After a rollback, the updates alone hold Adadelta's old averages.
             self._updates = [
                 bind_update(self._fused, group, x, self.objective) for group, x in trained(self._fused)
             ]
+            if self._draws == 1 and not self._damping:
+                launches = [*self._launches, *self._updates]
+                self._native_steps = bind_steps(self._noise, self._seed, launches, self.objective)
             self._bound_rate = factor
         for (names, _), group in zip(tuning.NATURAL_GROUPS, self._fused.param_groups, strict=False):
             state = self._fused.state[group["params"][0]]
@@ -148,9 +156,12 @@ class NaturalStepper(Stepper):
         if self._damping:
             self._damping.apply()
 
+    def steps(self, first: int, objectives: Any) -> int:
+        return (self._native_steps or super().steps)(first, objectives)
+
     def finish(self) -> None:
         # Adadelta's averages go first, to make room for the copies that are handed back.
-        self._updates = []
+        self._unbind()
         self.optimizer.state.clear()
         return_freed_memory()
         super().finish()

@@ -13,14 +13,16 @@ from gvassm._modeling.target import Target
 ESTIMATORS = ("roeder", "standard")
 
 
-def negative_elbo(target: Target, q: Transport, noise: Tensor, estimator: str) -> Tensor:
+def negative_elbo(
+    target: Target, q: Transport, noise: Tensor, estimator: str, repeatedly: bool = False
+) -> Tensor:
     """The estimate () from `noise` (draws, noise_size), with that estimator's gradient."""
     unknowns, log_density = q.draw(noise)
     if estimator == "standard":
         # The total derivative is the one along the draw, plus this one with the draw held still.
         still = q.log_prob(unknowns.detach())
         log_density = log_density + (still - still.detach())
-    return (log_density - target.log_densities(unknowns)).mean()
+    return (log_density - target.log_densities(unknowns, repeatedly)).mean()
 
 
 class NegativeELBO(nn.Module):

@@ -25,7 +25,7 @@ class Options:
     draws: int = 1
     recipe: str = "default"
     updates: str = "joint"
-    compile: bool = False
+    compile: bool = True
     seed: int | None = None
     progress: bool | None = None
     checkpoint: str | os.PathLike | None = None

@@ -104,17 +104,19 @@ class Run:
     def _take_steps(self, first: int, accelerate: bool) -> None:
         stepper, schedule, taken = self.stepper, self.schedule, 0
         stepper.set_rate(schedule.rate(first))
-        # NumPy copies one number many times faster than torch does.
-        views: list[Any] = [x.numpy() if x.is_cpu else x for x in (self._window, stepper.objective)]
-        window, objective = views
+        # NumPy slices and copies many times faster than torch does.
+        window: Any = self._window.numpy() if self._window.is_cpu else self._window
+        count = min(tuning.WINDOW, schedule.limit - first)
+        averaged_after = [
+            end
+            for end in range(tuning.AVERAGE_EVERY, count + 1, tuning.AVERAGE_EVERY)
+            if (2 * end >= tuning.WINDOW if accelerate else schedule.averaging(first + end - 1))
+        ]
         try:
-            for step in range(first, min(first + tuning.WINDOW, schedule.limit)):
-                stepper.step(step)
-                window[taken] = objective
-                taken += 1
-                if taken % tuning.AVERAGE_EVERY == 0 and (
-                    2 * taken >= tuning.WINDOW if accelerate else schedule.averaging(step)
-                ):
+            for end in sorted({*averaged_after, count}):
+                while taken < end:
+                    taken += stepper.steps(first + taken, window[taken:end])
+                if end in averaged_after:
                     self._add_to_average()
         finally:
             self.trace = np.concatenate([self.trace, self._window[:taken].cpu().numpy()])

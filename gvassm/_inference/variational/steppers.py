@@ -84,6 +84,15 @@ class Stepper:
         """Leaves the ELBO estimate in `objective`. If that is not finite, nothing else changes."""
         raise NotImplementedError
 
+    def steps(self, first: int, objectives: Any) -> int:
+        """Takes one step or more from number `first` on, as far as there is room in the vector `objectives`.
+
+        Returns how many it took. `objectives` is a NumPy array on the CPU, and otherwise a tensor.
+        """
+        self.step(first)
+        objectives[0] = self.objective.item() if self.objective.is_cpu else self.objective
+        return 1
+
     def last_means(self, count: int) -> list[float]:
         """The means of the last `count` unknowns."""
         raise NotImplementedError
@@ -138,7 +147,9 @@ class AutogradStepper(Stepper):
         noise = torch.cat([q.noise(1, self._seed, first_stream + draw) for draw in share])
         try:
             with torch.enable_grad():
-                loss = negative_elbo(self._target, q, noise, self._estimator) * (len(share) / self._draws)
+                loss = negative_elbo(self._target, q, noise, self._estimator, repeatedly=True) * (
+                    len(share) / self._draws
+                )
                 slopes = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
             for buffer, result in zip(
                 [*self._gradients, self.objective], [*slopes, -loss.detach()], strict=True

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from cases import Counts, LinearGaussian, common_shock_panel, counts, diffusion, error_and_spread, quick_fit
-from torch.distributions import Distribution, LogNormal, Normal
+from torch.distributions import Distribution, LogNormal, Normal, Poisson
 from torch.testing import assert_close
 
 import gvassm
@@ -129,17 +129,12 @@ def test_seeds():
     assert torch.equal(*unseeded)
 
 
-def test_a_compiled_model_gives_the_same_fit(monkeypatch):
-    """torch's default backend would spend a minute in the C++ compiler, so this one only traces."""
-    graphs = []
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return graph.forward
-
-    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
-    compiled, plain = (quick_fit(Counts(counts()), compile=choice) for choice in (True, False))
-    assert graphs
+@pytest.mark.parametrize("options", [{}, {"estimator": "standard", "draws": 2}], ids=["natural", "autograd"])
+def test_a_compiled_model_gives_the_same_fit(options, monkeypatch):
+    ran, plain = [], quick_fit(Counts(counts()), compile=False, **options)
+    monkeypatch.setattr(Poisson, "log_prob", lambda *given, f=Poisson.log_prob: ran.append(1) or f(*given))
+    compiled = quick_fit(Counts(counts()), compile=True, **options)
+    assert 0 < len(ran) < 10 < len(compiled.trace)
     assert_close(compiled.trace, plain.trace)
 
 
