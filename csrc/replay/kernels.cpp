@@ -28,6 +28,9 @@ bool run_step(const Step& step, double* const* buffers, const Launch& launch) {
     case replay::Kind::solve:
       run_solve(step, buffers, launch);
       break;
+    case replay::Kind::invert:
+      run_invert(step, buffers, launch);
+      break;
   }
   return true;
 }

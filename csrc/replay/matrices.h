@@ -240,4 +240,37 @@ inline void run_solve(const Step& step, double* const* buffers, const Launch& la
       });
 }
 
+// Gauss-Jordan elimination with row pivoting, on the matrix with the identity beside it.
+inline void run_invert(const Step& step, double* const* buffers, const Launch& launch) {
+  const Index batch = step.accesses[0].batch.size(), n = step.accesses[0].rows.size();
+  const Index half = padded(n), spacing = 2 * half;
+  parallel_for(batch, batch * n * n * half, launch, [&](Index begin, Index end) {
+    double* work = replay::thread_workspace(n * spacing);
+    const auto row = [&](Index i) { return work + i * spacing; };
+    for (Index number = begin; number < end; ++number) {
+      const Matrix result(step.accesses[0], buffers, number), matrix(step.accesses[1], buffers, number);
+      std::fill_n(work, n * spacing, 0.0);
+      for (Index i = 0; i < n; ++i) matrix.read(i, 0, n, row(i)), row(i)[half + i] = 1;
+      double log_determinant = 0, sign = 1;
+      for (Index j = 0; j < n && sign != 0; ++j) {
+        Index best = j;
+        for (Index i = j + 1; i < n; ++i)
+          if (std::fabs(row(i)[j]) > std::fabs(row(best)[j])) best = i;
+        if (best != j) std::swap_ranges(row(j), row(j + 1), row(best)), sign = -sign;
+        const double pivot = row(j)[j];
+        log_determinant += std::log(std::fabs(pivot));
+        sign = pivot == 0 ? 0 : pivot < 0 ? -sign : sign;
+        for (Index at = 0; at < spacing; at += kWidth) store(row(j) + at, load(row(j) + at) / pivot);
+        for (Index i = 0; i < n; ++i) {
+          const double weight = row(i)[j];
+          for (Index at = 0; at < spacing && i != j; at += kWidth)
+            store(row(i) + at, load(row(i) + at) - weight * load(row(j) + at));
+        }
+      }
+      for (Index i = 0; i < n; ++i)
+        result.write(i, 0, n, row(i) + half), result(i, n) = log_determinant, result(i, n + 1) = sign;
+    }
+  });
+}
+
 }  // namespace gvassm::GVASSM_TARGET

@@ -56,7 +56,8 @@ Op op_named(const std::string& name) {
 }
 
 Kind kind_named(const std::string& name) {
-  return named<Kind>(name, {"loop", "zero", "require", "transpose", "contract", "cholesky", "solve"});
+  return named<Kind>(name,
+                     {"loop", "zero", "require", "transpose", "contract", "cholesky", "solve", "invert"});
 }
 
 AlignedBuffer::AlignedBuffer(Index size) : size_(size) {
@@ -180,6 +181,9 @@ void Program::check_matrices(const Step& step) const {
     case Kind::solve:
       fits = all.size() == 3 && rows(1) == rows(0) && columns(1) == rows(0) && rows(2) == rows(0) &&
              columns(2) == columns(0);
+      break;
+    case Kind::invert:
+      fits = all.size() == 2 && rows(1) == rows(0) && columns(1) == rows(0) && columns(0) == rows(0) + 2;
       break;
     case Kind::loop:
       break;

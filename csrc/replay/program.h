@@ -59,6 +59,7 @@ enum class Kind {
   contract,   // (c, a, b): c[n, j, i] += scale * sum over k of a[n, k, i] b[n, j, k]; i is contiguous
   cholesky,   // (factor, matrix), both with one row for each column of the matrix
   solve,      // (solution, lower triangular matrix, right-hand sides)
+  invert,     // (result, matrix): the inverse, with two more columns that repeat log |det| and its sign
 };
 
 struct Step {

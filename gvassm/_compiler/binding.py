@@ -70,7 +70,7 @@ class Bound:
     ) -> None:
         self._function, self._inputs, self._outputs = function, list(inputs), list(outputs)
         self._program, self.fallback = program, fallback
-        self.task = None if program is None else _task(program, inputs, outputs)
+        self.task: Any = None if program is None else _task(program, inputs, outputs)
 
     def __call__(self) -> None:
         if self.task is None:

@@ -114,6 +114,9 @@ def _pull_back(node: Node, places: list[int], adjoint: View) -> list[View]:
         half = _halved_triangle(upper @ adjoint)
         once = graph.solve_upper(upper, (half + half.transpose()) * 0.5)
         return [graph.solve_upper(upper, once.transpose())]
+    if node.op == "invert":
+        turned, incoming = graph.Inversion.within(result).inverse.transpose(), graph.Inversion.within(adjoint)
+        return [incoming.log_determinant * turned - turned @ incoming.inverse @ turned]
     if node.op == "solve":
         given = graph.solve_upper(node.operands[0].transpose(), adjoint)
         return [given if place else graph.lower_triangle(-(given @ result.transpose())) for place in places]
@@ -151,6 +154,11 @@ def _push_through_matrices(node: Node, changes: dict[int, View]) -> View:
     if node.op == "cholesky":
         symmetric = (changes[0] + changes[0].transpose()) * 0.5
         return result @ _halved_triangle(graph.solve(result, graph.solve(result, symmetric).transpose()))
+    if node.op == "invert":
+        inverse = graph.Inversion.within(result).inverse
+        trace = (inverse.transpose() * changes[0]).sum([-2, -1], keep=True)
+        columns = trace.expand((*changes[0].shape[:-1], 2))
+        return graph.joined([-(inverse @ changes[0] @ inverse), columns], trace.ndim - 1)
     parts = [x if place else -(graph.lower_triangle(x) @ result) for place, x in changes.items()]
     return graph.solve(node.operands[0], reduce(add, parts))
 

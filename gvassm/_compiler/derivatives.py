@@ -25,18 +25,18 @@ def tangents(values: Sequence[Tensor], leaf: Tensor, directions: Tensor) -> list
     if tracer := current_tracer():
         return tracer.tangents(values, leaf, directions)
     products = [value.new_zeros(len(directions), *value.shape) for value in values]
-    moving = [number for number, value in enumerate(values) if value.requires_grad]
     # A vector-Jacobian product is linear in its vector, so its own gradient is the Jacobian-vector product.
-    weights = [torch.ones_like(values[number], requires_grad=True) for number in moving]
-    if not moving:
+    # Each is the gradient of a scalar, because torch imports SymPy if it is handed the vector.
+    weights = [torch.ones_like(value, requires_grad=True) for value in values]
+    total = sum((weight * value).sum() for weight, value in zip(weights, values, strict=True))
+    if not isinstance(total, Tensor):
         return products
-    (pulled,) = torch.autograd.grad(
-        [values[number] for number in moving], leaf, weights, create_graph=True, allow_unused=True
-    )
-    if pulled is None or not pulled.requires_grad:
-        return products
-    for row, direction in enumerate(directions):
-        pushed = torch.autograd.grad(pulled, weights, direction, retain_graph=True, materialize_grads=True)
-        for number, product in zip(moving, pushed, strict=True):
-            products[number][row] = product.detach()
+    (pulled,) = gradients(total, [leaf])
+    for row, direction in enumerate(directions.detach() if pulled.requires_grad else ()):
+        pushed = torch.autograd.grad(
+            (pulled * direction).sum(), weights, retain_graph=True, allow_unused=True
+        )
+        for product, found in zip(products, pushed, strict=True):
+            if found is not None:
+                product[row] = found
     return products

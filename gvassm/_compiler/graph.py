@@ -15,7 +15,7 @@ from gvassm._compiler import indexing
 from gvassm._compiler.indexing import Index, Shape
 
 # Every other node is elementwise, and has its operands' shape.
-STRUCTURAL = frozenset({"input", "constant", "scatter", "cholesky", "solve"})
+STRUCTURAL = frozenset({"input", "constant", "scatter", "cholesky", "solve", "invert"})
 
 _numbers = itertools.count()
 
@@ -28,6 +28,7 @@ class Node:
     """`detail` is an input's position, a constant's array, or a scatter's (index, scale) for each operand.
 
     "cholesky" takes (..., n, n). "solve" takes a lower triangular (..., n, n) and a (..., n, m).
+    "invert" gives (..., n, n + 2): the inverse, and columns that repeat log |det| and the determinant's sign.
     """
 
     __slots__ = ("detail", "number", "op", "operands", "shape")
@@ -236,6 +237,34 @@ def solve(lower: View, given: View) -> View:
 
 def solve_upper(upper: View, given: View) -> View:
     return solve(upper.flip(-2, -1), given.flip(-2)).flip(-2)
+
+
+class Inversion(NamedTuple):
+    inverse: View  # (..., n, n)
+    log_determinant: View  # (..., 1, 1), of its absolute value
+    sign: View  # (..., 1, 1), and zero if the matrix is singular
+
+    @classmethod
+    def within(cls, packed: View) -> "Inversion":
+        n, last = packed.shape[-2], packed.ndim - 1
+        top = packed.narrow(last - 1, 0, 1)
+        return cls(packed.narrow(last, 0, n), top.narrow(last, n, 1), top.narrow(last, n + 1, 1))
+
+
+def invert(matrix: View) -> Inversion:
+    *batch, n, _ = matrix.shape
+    if 0 in matrix.shape:
+        return Inversion(matrix, full((*batch, 1, 1), 0.0), full((*batch, 1, 1), 1.0))
+    return Inversion.within(Node("invert", (*batch, n, n + 2), [matrix]).whole())
+
+
+def joined(parts: Sequence[View], axis: int) -> View:
+    terms, start = [], 0
+    for part in parts:
+        place = indexing.along(axis, part.shape[axis], start)
+        terms.append(Term(part, indexing.replaced(indexing.identity(part.shape), axis, place)))
+        start += part.shape[axis]
+    return scatter(resized(parts[0].shape, axis, start), terms)
 
 
 def lower_mask(shape: Shape, diagonal: int = 0) -> View:

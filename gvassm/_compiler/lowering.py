@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from gvassm._compiler import graph, indexing
-from gvassm._compiler.graph import Operand, Term, Unsupported, View, apply, where
+from gvassm._compiler import graph
+from gvassm._compiler.graph import Operand, Unsupported, View, apply, where
 
 Dims = int | Sequence[int] | None
 
@@ -247,20 +247,10 @@ RULES |= {
 }
 
 
-def _joined(parts: Sequence[View], axis: int) -> View:
-    shape = graph.resized(parts[0].shape, axis, sum(part.shape[axis] for part in parts))
-    terms, start = [], 0
-    for part in parts:
-        place = indexing.along(axis, part.shape[axis], start)
-        terms.append(Term(part, indexing.replaced(indexing.identity(part.shape), axis, place)))
-        start += part.shape[axis]
-    return graph.scatter(shape, terms)
-
-
 @_rule("cat")
 def _cat(parts: Sequence[View], dim: int = 0) -> View:
     parts = [part for part in parts if 0 not in part.shape]
-    return _joined(parts, dim % parts[0].ndim)
+    return graph.joined(parts, dim % parts[0].ndim)
 
 
 @_rule("stack")
@@ -273,7 +263,7 @@ def _pad(x: View, widths: Sequence[int], value: float = 0) -> View:
     for axis, before, after in zip(reversed(range(x.ndim)), widths[::2], widths[1::2], strict=False):
         kept = x.narrow(axis, max(0, -before), x.shape[axis] + min(0, before) + min(0, after))
         ends = [graph.full(graph.resized(x.shape, axis, max(0, width)), value) for width in (before, after)]
-        x = _joined([ends[0], kept, ends[1]], axis)
+        x = graph.joined([ends[0], kept, ends[1]], axis)
     return x
 
 
@@ -285,7 +275,7 @@ def _folded(op: str, x: View, axes: Sequence[int], neutral: float) -> View:
         while (length := x.shape[axis]) > 1:
             half = length // 2
             paired = apply(op, x.narrow(axis, 0, half), x.narrow(axis, half, half))
-            x = _joined([paired, x.narrow(axis, length - 1, 1)], axis) if length % 2 else paired
+            x = graph.joined([paired, x.narrow(axis, length - 1, 1)], axis) if length % 2 else paired
     return x
 
 
@@ -346,7 +336,7 @@ def _scanned(op: str, x: View, dim: int, dtype: Any = None) -> View:
         length, reach = x.shape[axis], 1
         while reach < length:
             later = apply(op, x.narrow(axis, 0, length - reach), x.narrow(axis, reach, length - reach))
-            x, reach = _joined([x.narrow(axis, 0, reach), later], axis), 2 * reach
+            x, reach = graph.joined([x.narrow(axis, 0, reach), later], axis), 2 * reach
     return x
 
 
@@ -384,3 +374,34 @@ def _cholesky_solve(b: View, factor: View, upper: bool = False) -> View:
 @_rule("cholesky_inverse")
 def _cholesky_inverse(factor: View, upper: bool = False) -> View:
     return _cholesky_solve(graph.constant(np.eye(factor.shape[-1])), factor, upper)
+
+
+@_rule("_linalg_slogdet")
+def _log_determinant(x: View) -> Any:
+    _, logarithm, sign = graph.invert(x)
+    return apply("stop", sign).reshape(x.shape[:-2]), logarithm.reshape(x.shape[:-2]), None, None
+
+
+@_rule("linalg_inv_ex")
+def _inverse(x: View, check_errors: bool = False) -> Any:
+    return graph.invert(x).inverse, None
+
+
+@_rule("_linalg_solve_ex")
+def _solve(a: View, b: View, left: bool = True, check_errors: bool = False) -> Any:
+    inverse = graph.invert(a).inverse
+    if b.ndim == 1 or b.shape == a.shape[:-1]:
+        return (inverse * b.unsqueeze(-2)).sum([-1]), None, None, None
+    return inverse @ b if left else b @ inverse, None, None, None
+
+
+def _count_singular(matrix: View, result: View) -> View:
+    return _sum(_not(graph.invert(matrix).sign))
+
+
+# For each operation that torch may refuse, the condition that `plan` needs to tell whether it would have.
+BREAKDOWNS: dict[str, Callable[[View, View], View]] = {
+    "linalg_cholesky_ex": lambda matrix, result: result,
+    "linalg_inv_ex": _count_singular,
+    "_linalg_solve_ex": _count_singular,
+}

@@ -143,6 +143,8 @@ class _Planner:
         *batch, row, column = range(len(node.shape))
         if node.op == "cholesky":
             return self.steps.append(Step("cholesky", [x.access(batch, [column], [row]) for x in addresses]))
+        if node.op == "invert":
+            return self.steps.append(Step("invert", [x.access(batch, [row], [column]) for x in addresses]))
         # Right-hand sides that share a matrix are solved together.
         solution, lower, given = addresses
         shared = [axis for axis in batch if not lower.moves[axis]]

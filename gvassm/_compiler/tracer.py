@@ -163,7 +163,7 @@ class Tracer(TorchDispatchMode):
                 raise Unsupported(_INTO_PYTHON)
             self.conditions.append(1 - self.storages.value(args[0]).reshape(()))
             return True
-        if name == "linalg_cholesky_ex":
+        if name in lowering.BREAKDOWNS:
             self._unchecked = None if kwargs.get("check_errors") else source.current_line()
             kwargs = kwargs | {"check_errors": False}
         # The rule comes first, because an operation in place would change the constants that it reads.
@@ -182,15 +182,13 @@ class Tracer(TorchDispatchMode):
                 elif tensor.numel():
                     content = self._cast(name, value, tensor, tensors)
                     self.storages.add(tensor, content, has_gradient and tensor.is_floating_point())
-        if name == "linalg_cholesky_ex":
-            self.conditions.append(values[0])
+        if name in lowering.BREAKDOWNS:
+            self.conditions.append(lowering.BREAKDOWNS[name](self.storages.value(args[0]), values[0]))
         return result
 
     def require_checked_factorisation(self) -> None:
         if self._unchecked:
-            self.refusal = (
-                self.refusal or f"{self._unchecked} goes on after a Cholesky factorisation that may fail"
-            )
+            self.refusal = self.refusal or f"{self._unchecked} goes on after a factorisation that may fail"
             raise Unsupported
 
     def _lowered(self, name: str, func: Any, args: Sequence[Any], kwargs: Any, tensors: list[Tensor]) -> Any:

@@ -180,8 +180,12 @@ def test_a_wrong_rule_is_caught_by_the_check(monkeypatch):
 @pytest.mark.parametrize("compile", [True, False])
 @pytest.mark.parametrize(
     "density",
-    [lambda x: torch.linalg.cholesky(x.diag()), lambda x: Normal(0.0, x.abs() * x, True).mean + x],
-    ids=["cholesky", "validation"],
+    [
+        lambda x: torch.linalg.cholesky(x.diag()),
+        lambda x: (x + 1).diag().inverse(),
+        lambda x: Normal(0.0, x.abs() * x, True).mean + x,
+    ],
+    ids=["cholesky", "inverse", "validation"],
 )
 def test_a_breakdown_gives_nan_and_leaves_no_mark(density, compile):
     x = numbers(3).exp()
@@ -286,10 +290,12 @@ def test_a_program_refuses_an_index_out_of_range_and_a_buffer_of_another_size():
         gather(2, 0).bind((1, 0), (export(out), export(out)))
 
 
-def test_compiling_does_not_import_torchs_own_compiler():
+def test_getting_ready_imports_neither_torchs_own_compiler_nor_sympy():
+    """Each takes longer than a small fit."""
     code = (
-        "import sys, torch; from gvassm._compiler import bind; x = torch.ones(3);"
-        "assert bind(lambda x: [x.exp()], [x], [x.clone()]).fallback is None;"
-        "assert 'torch._dynamo' not in sys.modules"
+        "import sys, torch; from gvassm._compiler import bind, tangents; x = torch.ones(3);"
+        "from gvassm._inference.variational.adadelta import FusedAdadelta; FusedAdadelta([x]);"
+        "assert not bind(lambda x: tangents([x.exp()], x, torch.eye(3)), [x], [torch.eye(3)]).fallback;"
+        "assert not {'torch._dynamo', 'sympy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -27,6 +27,11 @@ def gram(x):
     return x.mT @ x + torch.eye(x.shape[-1], dtype=x.dtype)
 
 
+def skewed(x):
+    """Not symmetric, and in need of pivoting."""
+    return gram(x).roll(1, -1)
+
+
 def written(x, y):
     out = x.clone()
     out[::2, 1:] = y[::2, :-1]
@@ -113,6 +118,11 @@ COMPOUND = {
         + torch.cholesky_solve(x.T, torch.linalg.cholesky(gram(y))).T
         + x @ torch.cholesky_inverse(torch.linalg.cholesky(gram(y)))
     ),
+    "inverses": lambda x, y: (
+        x @ torch.linalg.inv(skewed(y))
+        + torch.linalg.solve(skewed(y), x.T).T * torch.linalg.slogdet(skewed(x)).sign
+        + torch.linalg.solve(skewed(x[:, None]), y) * gram(y).logdet()
+    ),
     "batched cholesky": lambda x, y: torch.linalg.solve_triangular(
         torch.linalg.cholesky(gram(torch.stack([x, y], 1))), x[..., None], upper=False
     )[..., 0],
@@ -173,7 +183,7 @@ def draw(shape, generator, edges=0.0):
 
 
 def compare(operation, shape, seed, *, order=2, edges=0.0, same_infinities=True):
-    """Compiles at one point, and compares at others. Beyond the gradient, only finite results are compared."""
+    """Compiles at one point and compares at others. Past the gradient, only finite results count."""
     generator = torch.Generator().manual_seed(seed)
     inputs, function = (
         [draw(shape, generator).abs() / 2 for _ in range(2)],

@@ -1,5 +1,6 @@
 """torch's Adadelta, with the update as one compiled pass over each parameter."""
 
+import inspect
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,9 @@ class FusedAdadelta(torch.optim.Adadelta):
 
     Unless every parameter is a contiguous tensor that the kernels serve, torch takes the step.
     """
+
+    # torch wraps this to hide it from its own compiler, and spends seconds importing that on the first call.
+    add_param_group = inspect.unwrap(torch.optim.Adadelta.add_param_group)
 
     def step(self, closure: Any = None) -> Any:
         loss = None
