@@ -195,7 +195,8 @@ def _doubt_crossed_key(table: Table, labels: list[int]) -> None:
         return
     kinds = {k: list(dict.fromkeys(table.cells[:, k])) for k in labels}
     place, keys = max(reversed(labels), key=lambda k: len(kinds[k])), len(set(table.labels(labels)))
-    if keys >= 0.75 * math.prod(map(len, kinds.values())) and "" not in kinds[place]:
+    is_crossed = keys >= min(0.75 * math.prod(map(len, kinds.values())), 1.9 * len(kinds[place]))
+    if is_crossed and "" not in kinds[place]:
         others = [k for k in labels if k != place]
         has = " and ".join(f"{quote(table.header[k])} ({listing(kinds[k])})" for k in others)
         table.source.caution(

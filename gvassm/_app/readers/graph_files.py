@@ -6,7 +6,8 @@ Each states how many areas or neighbours it has, so a damaged one is an error, n
 import re
 from typing import NamedTuple
 
-from .read_options import count, quote
+from .cells import is_number
+from .read_options import FileError, count, quote
 from .source import Row, Source
 
 _R_VECTOR = r"(?i)(?<![\w.])[\"`]?{}(?:[._]\w+)?[\"`]?\s*(?:=|<-)\s*(?:as\.\w+\(\s*)?c\s*\(([^()]*)(\)?)"
@@ -70,29 +71,40 @@ def counted_graph(source: Source) -> Graph | None:
     head, body = lines[0].cells, lines[1:]
     if head[0].lower() == "%%matrixmarket":
         return _matrix_market([line for line in lines if not line.cells[0].startswith("%")], source)
-    # GeoDa's header is "0 49 columbus POLYID", and the older one is "49".
-    is_named = len(head) > 2 and head[0] in "01" and _is_whole(head[1]) and not _is_whole(head[2])
-    is_named = is_named and (len(head) > 3 or not re.fullmatch(r"[-+.\deE]+|(?i:true|false)", head[2]))
-    is_count = all(map(_is_whole, head)) and (len(head) == 1 or (len(head) == 2 and head[0] == "0"))
     sizes, share = _counted_lines(body)
-    if not (is_named or is_count):
-        if share < 0.75 or len(set(sizes)) < 2 or len(sizes) < 3:
+    by_suffix = source.name.lower().endswith((".gal", ".graph", ".gra"))
+    n = _promised_areas(head, body)
+    if n is None:
+        if share < 0.75 or len(set(sizes)) < 2 or len(sizes) < 3 or all(len(x.cells) == 2 for x in lines):
             return None
         return _records(lines if head[1:] and _is_whole(head[1]) else body, None, source)
-    n = int(head[len(head) > 1])
-    if is_named and body and all(len(line.cells) == 3 for line in body):
+    if len(head) > 2 and all(len(line.cells) == 3 for line in body):
         return _weighted_pairs(body, n, source)
+    if len(head) < 3 and not by_suffix and _rows_of_areas(lines, len(lines)) is not None:
+        return None  # plain lists, whose first row only looks like a header
     try:
         return _records(body, n, source)
-    except ValueError:
+    except FileError:
         if len(head) == 1 and (graph := _rows_of_areas(body, n)) is not None:
             return graph
-        if len(head) == 1 and _rows_of_areas(lines, len(lines)) is not None:
-            return None  # plain lists, whose first site is an island
-        by_name = source.name.lower().endswith((".gal", ".graph", ".gra"))
-        if is_named or by_name or (share > 0.5 and (len(head) == 1 or len(set(sizes)) > 1)):
+        # "0 49" may also be the first edge of a list.
+        is_counted = share > 0.5 and (len(head) == 1 or (len(set(sizes)) > 2 and n > 2))
+        if len(head) > 2 or by_suffix or is_counted:
             raise
         return None
+
+
+def _promised_areas(head: list[str], body: list[Row]) -> int | None:
+    """The 49 in a first line such as "49", "0 49" or GeoDa's "0 49 columbus POLYID"."""
+    if len(head) == 1:
+        return int(head[0]) if _is_whole(head[0]) else None
+    if not (body and head[0] in ("0", "1") and _is_whole(head[1])):
+        return None
+    if len(head) == 2:
+        return int(head[1]) if head[0] == "0" and int(head[1]) > 1 else None
+    # In an edge list, every row would go on with words.
+    has_words = all(len(cells) > 2 and not is_number(cells[2]) for _, cells in body)
+    return None if is_number(head[2]) or has_words else int(head[1])
 
 
 def _words(source: Source) -> list[Row]:

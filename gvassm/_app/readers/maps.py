@@ -167,7 +167,8 @@ def _naming_field(fields: dict[str, list[str]], sites: Sites, asked: str | None,
     if best is None or not merit(best)[0]:
         shown = sorted(fields, key=lambda name: is_number(fields[name][0]))[:6]
         has = ", ".join(f"{name} {quote(fields[name][0])}" for name in shown) or "no fields"
-        raise source.error(f"{sites.none_named()}; its first area has {has}")
+        fix = "name the sites by one of these (--site-column picks their column)"
+        raise source.error(f"{sites.none_named()}; its first area has {has}; {fix}")
     rivals = [name for name in fields if merit(name) == merit(best)]
     if len({owners[name] for name in rivals}) > 1:
         problem = f"{listing(rivals)} all match the sites, but to different areas"

@@ -19,6 +19,7 @@ from .table import Table, rectangle
 from .text import decode
 
 _ENDS = {"from", "to", "source", "target"}
+_FRACTION = re.compile(r"\d*\.0*[1-9]\d*")
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0", "x": "1"}
 
 
@@ -28,10 +29,7 @@ def read_neighbours(content: Content, sites: Sites) -> tuple[np.ndarray, list[in
     may_be_bugs = is_text(content) and b"(" in content.data and len(content.data) < MOST_CELLS
     graph = bugs_graph(decode(content.data, source), source) if may_be_bugs else None
     if graph is None and all(len(row.cells) < 2 for row in load(content).rows):
-        # Commas between numbers were taken for decimal marks, but a graph has more than one column.
-        source.limit(content.data.count(b","))
-        source.rows = [Row(line, "".join(cells).split(",")) for line, cells in source.rows]
-        source.delimiter = source.delimiter and ("," if b"," in content.data else source.delimiter)
+        _split_single_column(content, sites)
     if graph := graph or counted_graph(source):
         return _from_graph_file(graph, sites, source)
     rows = [row for row in source.rows if any(row.cells) and not row.cells[0].startswith("# ")]
@@ -50,6 +48,20 @@ def read_neighbours(content: Content, sites: Sites) -> tuple[np.ndarray, list[in
         source.note(f"left out {listing(unknown)}, which the data do not have")
     edges = [(found[a], found[b]) for a, b in pairs if a in found and b in found]
     return unique_edges(np.array(edges)), lacking
+
+
+def _split_single_column(content: Content, sites: Sites) -> None:
+    """Short rows of unequal length hide their separator, but a graph has more than one column."""
+    source = content.source
+    mark = "," if b"," in content.data else " "
+    source.limit(content.data.count(mark.encode()))
+    texts = {line: "".join(cells) for line, cells in source.rows}
+    whole = sites.match(texts.values())
+    source.rows = [
+        Row(line, [text] if text in whole and mark == " " else re.split(f" *{mark} *", text))
+        for line, text in texts.items()
+    ]
+    source.delimiter = source.delimiter and mark
 
 
 def _from_graph_file(graph: Graph, sites: Sites, source: Source) -> tuple[np.ndarray, list[int]]:
@@ -116,6 +128,9 @@ def _find_matrix(rows: list[Row], sites: Sites, source: Source) -> tuple[Table, 
     body = [row for row in rows[first + 1 :] if any(row.cells[1:]) or sites.match(row.cells)]
     body = [row for row in body if any(map(is_number, row.cells)) or sites.match(row.cells)]
     body = [row for row in body if fold(row.cells[0]) != "total" or "Total" in sites.exact]
+    is_ragged = all(map(is_number, header.cells)) and len({len(row.cells) for row in body}) > 1
+    if is_ragged and all(len(set(row.cells[1:])) == len(row.cells) - 1 for row in body):
+        return None  # lists of numbered neighbours, which unlike a matrix's rows repeat nothing
     table = rectangle(header, body, source, ragged=True)
     names, corner = table.header, None
     for k in (0, len(names) - 1):
@@ -125,6 +140,10 @@ def _find_matrix(rows: list[Row], sites: Sites, source: Source) -> tuple[Table, 
             corner = k
     if corner is None and not (len(body) == len(names) and {"0", "0.0"} & set(table.cells[0])):
         return None
+    if corner is None and all(map(is_number, names)):  # so that an edge list can be square too
+        diagonal = {cell.strip("0.") for cell in table.cells.diagonal()}
+        if len(diagonal) > 1 or any(len(row.cells) < len(names) for row in body) or len(names) < 3:
+            return None
     return rectangle(header, body, source), corner
 
 
@@ -180,6 +199,11 @@ def _listed_pairs(
         for name in names:
             lines.setdefault(name, line)
         pairs += [] if is_absent else [(names[0], name) for name in names[1:]]
+    is_even = len(ends) == 3 and not any(table.header) and (table.cells[:, ends] != "").all()
+    if is_even and all(map(is_number, lines)) and Graph([], pairs).one_way():
+        source.caution(
+            "took the third column for neighbours; if it holds weights, add the header from,to,weight"
+        )
     return pairs, lines
 
 
@@ -227,6 +251,9 @@ def _site_columns(table: Table, known: dict[str, int]) -> list[int]:
         columns = columns[1:]  # row numbers
     ends = [
         k for k in columns if table.share(k, known.__contains__) > 0.3 and k not in table.named({"weight"})
+    ]
+    ends = [
+        k for k in ends if k < 2 or not any(map(_FRACTION.fullmatch, set(table.cells[:, k]) - set(known)))
     ]
     if len(ends) < 2:
         return columns[:2]

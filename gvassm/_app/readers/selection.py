@@ -62,6 +62,8 @@ def select_field(table: Table) -> Table:
         if not chosen and len(_columns(_DAY_RANGE, header)) > 2:
             field, chosen = _LATEST, _columns(_LATEST, header)
         others = _columns(_OTHER_FIELDS, header)
+        if 2 * len({*others, *chosen}) < len(header) - 1 and not any(field.fullmatch(x) for x in header):
+            return table  # a company with such a word in its name
     else:
         return table
     if not chosen:

@@ -128,6 +128,9 @@ def maps(digest: Digest, degrees: bool, outlines: Sequence[Rings] = ()) -> Figur
     if outlines:
         draw = partial(area_map, digest, outlines=outlines, degrees=degrees)
     figure = grid([partial(draw, digest.times[row]) for row in rows], 3, 3.1)
+    shape = figure.axes[0].get_data_ratio() * float(figure.axes[0].get_aspect())
+    if shape < 0.7:  # a wide map would leave its rows far apart
+        figure.set_figheight(figure.get_figheight() * (0.3 + shape))
     add_colour_bar(figure.axes[0].collections[0], figure.axes, "intensity")
     return figure
 

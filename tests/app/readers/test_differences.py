@@ -121,6 +121,11 @@ def test_header_rows_of_unequal_length_are_not_joined(write):
         read_panel(write(PRICES["stacked"].replace("Ticker,", "")), ReadOptions(prices=True))
 
 
+def test_companies_named_like_fields_stay(write):
+    path = write("Date,Close Brothers,LOW,A,B,C / " + rows("{0},{1},{2},{1},{2},{1}"))
+    assert list(read_panel(path, ReadOptions(prices=True)).values) == ["Close Brothers", "LOW", "A", "B", "C"]
+
+
 def test_one_ticker_and_other_fields(write):
     one = write("Price,Close,High / Ticker,A,A / Date,, / " + rows("{},{},{}"))
     assert list(read_panel(one, ReadOptions(prices=True)).values.columns) == ["A"]

@@ -89,8 +89,24 @@ def test_refusals_give_no_advice_that_makes_a_false_graph(read, graph, names, me
     assert "--unmatched" not in str(caught.value)
 
 
-def test_lists_that_begin_with_an_island(read):
-    assert read("1 / 2,3,4 / 3,2 / 4,2", "1234").edges.tolist() == [[1, 2], [1, 3]]
+@pytest.mark.parametrize(
+    ("graph", "edges"),
+    [
+        ("0 / 1,2,3 / 2,1 / 3,1", [[1, 2], [1, 3]]),
+        ("0 2 / 1 / 2 0 1 3 / 3", [[0, 2], [1, 2], [2, 3]]),
+        ("0 3 / 1 2 / 2 1 / 3 0", [[0, 3], [1, 2]]),
+        ("0,1 / 1,0,3 / 2 / 3,1", [[0, 1], [1, 3]]),
+        ("0,1,road / 2,3,rail", [[0, 1], [2, 3]]),
+        ("from to / 0 1 / 0 2 / 0 3", [[0, 1], [0, 2], [0, 3]]),
+        ("0 1 0.5 / 1 2 3 / 2 3 1", [[0, 1], [1, 2], [2, 3]]),
+    ],
+)
+def test_plain_lists_of_numbers_are_not_taken_for_other_forms(read, graph, edges):
+    assert read(graph, "0123").edges.tolist() == edges
+
+
+def test_a_third_column_that_may_be_weights(read):
+    assert "from,to,weight" in read("0 1 2 / 2 3 1", "0123").cautions[0]
 
 
 def test_positions_need_sites_in_one_order(write):
