@@ -58,7 +58,9 @@ def find_layout(
     free = [k for k in range(len(table.header)) if k not in skipped and k not in named]
     free = [k for k in free if table.header[k] not in sites]
     clock = time_columns(table, free, time_name)
-    if not (clock and table.header[clock[0]]) and (turned := _turned(table, clock, skipped, sites, exposure)):
+    # A corner called "Time" may name the header's dates, above a column of sites.
+    is_down = clock and table.header[clock[0]] and not table.share(clock[0], _has_no_digit) > 0.5
+    if not is_down and (turned := _turned(table, clock, skipped, sites, exposure)):
         return turned
     clock = clock or ([] if options.time_column == "none" else evenly_rising(table, free))
     table = without_unknown_times(table, clock) if clock else table
@@ -203,6 +205,10 @@ def _doubt_crossed_key(table: Table, labels: list[int]) -> None:
             f"has a series for each {quote(table.header[place])} and each {has}, so totals may be counted "
             f"beside their parts; keep one kind with --where {table.header[others[0]]}=VALUE"
         )
+
+
+def _has_no_digit(cell: str) -> bool:
+    return not any(map(str.isdecimal, cell))
 
 
 def _is_counter(table: Table, column: int) -> bool:

@@ -29,6 +29,7 @@ class Log:
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)  # the options that made a difference
+    guesses: dict[str, str] = field(default_factory=dict)  # by file: a note that may explain an error in it
 
     @contextmanager
     def added_to_errors(self) -> Iterator[None]:
@@ -36,9 +37,12 @@ class Log:
         try:
             yield
         except FileError as error:
-            if not self.cautions:
+            more = [
+                text for name, text in self.guesses.items() if str(error).startswith(name)
+            ] + self.cautions
+            if not more:
                 raise
-            raise FileError(f"{error}. Also, {' '.join(self.cautions)}") from error
+            raise FileError(f"{error}. Also, {' '.join(more)}") from error
 
 
 @dataclass

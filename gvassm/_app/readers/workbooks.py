@@ -57,6 +57,7 @@ def sheet_rows(data: bytes, wanted: str | None, source: Source) -> list[Row]:
         if wanted is None:
             choice = f"sheet {quote(sheet.name)} of {listing(names)}"
             source.note(f"took {choice}; FILE#SHEET or --sheet takes another")
+            source.log.guesses[f"{source.name}#{sheet.name}"] = source.log.notes[-1]
         source.name += f"#{sheet.name}"
     return rows
 

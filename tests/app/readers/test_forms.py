@@ -254,6 +254,11 @@ def test_choosing_sheets_tables_and_columns(write):
         read_panel(tables, ReadOptions(table=3))
 
 
+def test_an_error_in_a_guessed_sheet_names_the_others(write):
+    with pytest.raises(FileError, match=r"#about.*took sheet 'about' of 'about', 'b'.*--sheet"):
+        read_panel(write(workbook(about=[["Title", "Deaths"], ["Source", "Here"]], b=SHEET)))
+
+
 def test_sites_with_no_values_do_not_end_the_table(write):
     read = read_panel(write("site,2020,2021 / a,1,2 / b,NA,NA / c,NA,NA / d,3,4 / e,NA,NA"))
     assert list(read.values.columns) == list("abcde")

@@ -34,6 +34,10 @@ TABLES = {
         {},
     ),
     "week 99 in a column": ("year,week,AT,BE / 2021,1,15,0 / 2021,2,X,86* / 2021,99,3,3", {}),
+    "flags in columns of their own": (
+        "Sex,Total /  / TIME,2021-W01,,2021-W02, / GEO (Labels),,,, / AT,15,p,:, / BE,0,,86,p",
+        {},
+    ),
     "a quoted key": ('"sex,geo",2021W01,2021W02 / "T,AT",15,: / "T,BE",0,86 @C', {}),
     "codes beside row numbers": (",date,AT,BE / 0,Transform:,5,2 / 1,2021-01-04,15,0 / 2,2021-01-11,,86", {}),
     "rows of codes": ("date,AT,BE / factors,1,0 / Transform:,5,2 / 2021-01-04,15,0 / 2021-01-11,,86", {}),
