@@ -9,11 +9,12 @@ from gvassm._core.checks import one_of, whole_number
 from gvassm._core.memory import require_memory
 from gvassm._family.approximation import Approximation
 from gvassm._family.classical import FactorCovariance, FullCholesky, SparsePrecision
+from gvassm._family.conditional import ConditionalStates
 from gvassm._family.coupled import CoupledFactors
 from gvassm._family.dynamic import DynamicFactors
 from gvassm._family.stacked import StackedFactors
 from gvassm._family.transport import DEFAULT_FACTORS, Transport, factors_for
-from gvassm._modeling.inspection import FUTURE_HINT
+from gvassm._modeling.inspection import continuing
 from gvassm._modeling.joint import Joint
 from gvassm._modeling.layout import Layout
 from gvassm._modeling.model import StateSpaceModel, joint_of
@@ -54,7 +55,7 @@ class Family:
 
     def __post_init__(self) -> None:
         one_of("mean", self.mean, ("HD-SM", "LD-SM"))
-        one_of("structure", self.structure, _CLASSES)
+        one_of("structure", self.structure, [*_CLASSES, "conditional"])
         needs_one = self.mean == "LD-SM" or self.structure == "factor_covariance"
         object.__setattr__(self, "factors", whole_number("factors", self.factors, int(needs_one)))
         if self.linked and self.structure != "dynamic":
@@ -91,13 +92,31 @@ class Family:
 
         With `recipe="paper"`, B and C start as unit diagonals and the parameters keep the data's units.
         """
-        return start_family(self, Target(joint_of(model)), recipe)
+        joint = joint_of(model)
+        joint.prepare()
+        refuse_noiseless(joint, "needs the conditional family, which only fit can make")
+        return start_family(self, Target(joint), recipe)
+
+
+# What a default fit's approximation has as its `family`, if its states are conditional on the parameters.
+CONDITIONAL = Family(0, linked=False, structure="conditional")
+
+
+def refuse_noiseless(joint: Joint, cause: str) -> None:
+    """Dynamic factors, and the classical families, give noise to every entry."""
+    if (fixed := joint.declaration.fixed) is not None:
+        time, entry = fixed.nonzero()[0].tolist()
+        raise ValueError(
+            f"{joint.name} gives entry {entry} of the state no noise at time index "
+            f"{time - joint.layout.presample}, so it {cause}. Or give that entry a little noise"
+        )
 
 
 @torch.no_grad()
 def start_family(family: Family, target: Target, recipe: str = "default") -> Transport:
     one_of("recipe", recipe, ("default", "paper"))
-    q = allocate(family, target.layout, target.joint.data)
+    # Gradient steps do not train the conditional family, so whoever asks for both gets the usual one.
+    q = allocate(Family() if family == CONDITIONAL else family, target.layout, target.joint.data)
     if recipe == "default":
         q.initialise(find_start(target))
     elif isinstance(q, DynamicFactors):
@@ -111,10 +130,8 @@ def start_family(family: Family, target: Target, recipe: str = "default") -> Tra
 def continue_family(shorter: Transport, target: Target) -> Transport:
     """The same family on a longer series, started from the fit of a shorter one."""
     q = allocate(shorter.family, target.layout, target.joint.data)
-    try:
+    with continuing():
         start = continue_start(target, shorter.split(shorter.mean), shorter.split(shorter.stddev))
-    except (ValueError, IndexError) as error:
-        raise ValueError(f"{error}. {FUTURE_HINT}. Read the data from self.observations") from error
     q.extend_from(shorter, start)
     return q
 
@@ -132,6 +149,8 @@ def allocate(family: Family, layout: Layout, like: Tensor, fitting: bool = True)
 
 def restore_family(family: Family, layout: Layout, like: Tensor, state: dict[str, Tensor]) -> Transport:
     """The module that has this `state_dict`."""
+    if family == CONDITIONAL:
+        return ConditionalStates(family, layout, like, state)
     q = allocate(family, layout, like, fitting=False)
     if isinstance(q, DynamicFactors) and "governing" in state:
         return CoupledFactors.restored(q, state)

@@ -109,12 +109,14 @@ def particle_filter(
         RuntimeWarning: if nearly all the weight fell on one or two particles at some row.
     """
     joint = joint_of(model)
+    if joint.declaration.lags > 1:
+        raise ValueError("the particle filter needs lags=1: keep the lags in the state, with an sd of zero")
     count = whole_number("particles", particles, 1)
     with torch.no_grad():
         first_guess(joint)  # which finds the mistakes in a model
     values = joint.priors.completed(params or {}, sample=False)
     _require_room(joint, count, f"filtering {count:,} particles", "Use fewer particles")
-    with torch.no_grad(), seeded(seed, joint.data.device):
+    with torch.no_grad(), seeded(seed, joint.data.device), unvalidated():
         with blaming(joint, "initial"):
             states = sample_rows(joint.call("initial", values), (count, joint.declaration.sites))
         nothing = states.new_empty(0)

@@ -46,6 +46,10 @@ class Ranks:
             atexit.register(_leave_group)
         return cls(dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else cls()
 
+    def hides_progress(self, wanted: bool | None) -> bool | None:
+        """tqdm's `disable`. None leaves it to tqdm, which shows a bar in a terminal or a notebook."""
+        return True if self.rank else None if wanted is None else not wanted
+
     def share(self, count: int) -> range:
         """This rank's part of `count` numbered jobs."""
         return range(self.rank, count, self.size)

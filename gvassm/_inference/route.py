@@ -1,22 +1,84 @@
 """Chooses how a model is fitted, and sees the fit through: start, optimise, check."""
 
-from gvassm._family.family import Family, continue_family, start_family
+from contextlib import nullcontext
+from dataclasses import replace
+
+import torch
+
+from gvassm._family.conditional import ConditionalStates
+from gvassm._family.coupled import CoupledFactors
+from gvassm._family.family import CONDITIONAL, Family, continue_family, refuse_noiseless, start_family
 from gvassm._family.transport import Transport
+from gvassm._inference.check import find_doubts
+from gvassm._inference.conditional.fit import fit_conditional
+from gvassm._inference.conditional.marginal import Unsuitable
+from gvassm._inference.coupling import couple
 from gvassm._inference.record import Record
+from gvassm._inference.variational.checkpoint import saved_structure
 from gvassm._inference.variational.loop import optimise
 from gvassm._inference.variational.options import Options
+from gvassm._modeling.inspection import continuing
 from gvassm._modeling.target import Target
+from gvassm._start.find import first_guess
+
+# Each of these is a setting of the gradient steps, so giving one asks for dynamic factors.
+_STEP_SETTINGS = ("steps", "estimator", "optimizer", "draws", "recipe", "updates")
+
+Fitted = tuple[Transport, Record]
 
 
-def fit_afresh(target: Target, family: Family | None, options: Options) -> tuple[Transport, Record]:
+def fit_afresh(target: Target, family: Family | None, options: Options) -> Fitted:
+    is_free = family is None and all(getattr(options, x) == getattr(Options, x) for x in _STEP_SETTINGS)
+    notes = []
+    # A checkpoint goes on with the family that it began with.
+    if family == CONDITIONAL or (
+        is_free and saved_structure(target, options) in (None, CONDITIONAL.structure)
+    ):
+        try:
+            return _conditional(target, options, None)
+        except Unsuitable as reason:
+            notes.append(f"The family is dynamic factors, since {reason}")
+            refuse_noiseless(target.joint, f"cannot be given the conditional family, since {reason}")
+    refuse_noiseless(
+        target.joint, "needs the conditional family: call fit with no family, steps or optimiser settings"
+    )
     q = start_family(family or Family(), target, options.recipe)
-    return q, optimise(target, q, options)
+    return _checked(target, q, optimise(target, q, options), notes, coupled=is_free)
 
 
-def fit_longer(
-    target: Target, shorter: Transport, record: Record, options: Options
-) -> tuple[Transport, Record]:
+def fit_longer(target: Target, shorter: Transport, record: Record, options: Options) -> Fitted:
     """Goes on from `shorter`, the fit of the first rows, which `record` describes."""
-    q = continue_family(shorter, target)
+    if isinstance(shorter, ConditionalStates):
+        try:
+            with continuing():
+                first_guess(target.joint)
+            return _conditional(target, options, shorter)
+        except Unsuitable:
+            return fit_afresh(target, None, options)
+    was_coupled = isinstance(shorter, CoupledFactors)
+    q = continue_family(shorter.uncoupled() if isinstance(shorter, CoupledFactors) else shorter, target)
+    refuse_noiseless(target.joint, "needs the conditional family: fit it afresh")
     # Only a fit that had settled has old rows worth keeping still.
-    return q, optimise(target, q, options, (target.layout.rows - shorter.layout.rows) * record.converged)
+    new_rows = (target.layout.rows - shorter.layout.rows) * record.converged
+    return _checked(target, q, optimise(target, q, options, new_rows), [], was_coupled)
+
+
+def _conditional(target: Target, options: Options, shorter: ConditionalStates | None) -> Fitted:
+    # It works on the CPU, wherever new tensors would go otherwise.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"), torch.no_grad():
+        return fit_conditional(target, options, shorter)
+
+
+def _checked(target: Target, q: Transport, record: Record, notes: list[str], coupled: bool) -> Fitted:
+    """Couples and checks a fit that settled. One that did not has a warning already."""
+    doubts = None
+    try:
+        if record.converged:
+            assert record.seed is not None
+            if coupled:
+                q, note = couple(target, q, record.seed)
+                notes = [*notes, note] if note else notes
+            doubts = find_doubts(target, q, record.seed, len(record.trace))
+    except KeyboardInterrupt:
+        record = replace(record, converged=False, stop_reason="interrupted")
+    return q, replace(record, notes=(*notes, *record.notes), doubts=doubts)

@@ -21,11 +21,10 @@ def explain_invalid(joint: Joint, draw: Callable[[], Tensor]) -> str | None:
     """
     if joint.defines("log_joint") or joint.has_kernel:
         return None
-    free = joint.layout.split(draw())
-    params = joint.priors.constrain(free)
-    for method, given, t, values in joint.conditionals(
-        free["state"], free.get(joint.declaration.auxiliary or "")
-    ):
+    panels, params = joint.constrained(joint.layout.split(draw()))
+    for method, given, t, values in joint.conditionals(*panels.values()):
+        if method == "transition" and joint.declaration.fixed is not None:
+            continue  # Its sds of zero are meant.
         with unvalidated():
             distribution = without_regrouping(joint.call(method, given, params, t))
         for name, constraint in getattr(distribution, "arg_constraints", {}).items():
@@ -45,14 +44,14 @@ def explain_invalid(joint: Joint, draw: Callable[[], Tensor]) -> str | None:
 
 def _named_terms(joint: Joint, free: Params) -> Iterator[tuple[str, Tensor, int | None]]:
     """Each term of the log joint, with the time index of its first row."""
-    params = joint.priors.constrain(free)
-    auxiliary = [free[joint.declaration.auxiliary]] if joint.declaration.auxiliary else []
+    panels, params = joint.constrained(free)
+    state, *auxiliary = panels.values()
     for name in params:
         yield f"the prior of {name!r}", joint.priors.given(name, params).log_prob(params[name]), None
     if joint.defines("log_joint"):
-        yield "log_joint()", joint.model.log_joint(free["state"], params, *auxiliary), None
+        yield "log_joint()", joint.model.log_joint(state, params, *auxiliary), None
         return
-    for method, term in joint.terms(free["state"], params, auxiliary[0] if auxiliary else None).items():
+    for method, term in joint.terms(state, params, auxiliary[0] if auxiliary else None).items():
         if method == "initial":
             yield "initial()", term.sum()[None], -joint.declaration.presample
         else:

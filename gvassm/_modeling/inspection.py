@@ -12,8 +12,8 @@ from torch.distributions import Distribution, constraints
 from gvassm._core.checks import first_place
 from gvassm._modeling.distributions import has_marginals, map_tensors, observed_log_prob, unvalidated
 from gvassm._modeling.joint import Joint, total
-from gvassm._modeling.priors import Params, Priors
-from gvassm._modeling.supports import elementwise
+from gvassm._modeling.priors import Params, Priors, support_of
+from gvassm._modeling.supports import describe_bounds, elementwise
 
 FUTURE_HINT = "Anything that it indexes by `t` must reach the new rows: see the argument `covariates`"
 
@@ -30,6 +30,15 @@ def blaming(joint: Joint, method: str, hint: str = "") -> Iterator[None]:
         raise ValueError(f"{message}. {hint}" if hint else message) from error
 
 
+@contextmanager
+def continuing() -> Iterator[None]:
+    """Adds to an error the likely cause, where a model that was sound has been given more rows."""
+    try:
+        yield
+    except (ValueError, IndexError) as error:
+        raise ValueError(f"{error}. {FUTURE_HINT}. Read the data from self.observations") from error
+
+
 def returned(joint: Joint, method: str, *arguments: Any) -> Distribution:
     with blaming(joint, method):
         distribution: object = joint.call(method, *arguments)
@@ -42,11 +51,13 @@ def returned(joint: Joint, method: str, *arguments: Any) -> Distribution:
 def check_initial(joint: Joint, params: Params) -> Distribution:
     distribution = returned(joint, "initial", params)
     shape, p = tuple(distribution.batch_shape + distribution.event_shape), joint.declaration.sites
-    if shape not in ((), (p,), (1, p)) and (shape != (1,) or distribution.event_shape):
+    if shape not in ((), (p,), (1, p), (joint.declaration.lags, p)) and (
+        shape != (1,) or distribution.event_shape
+    ):
         raise ValueError(
             f"{joint.name}.initial() returned a distribution of shape {shape}, but the state has shape ({p},)"
         )
-    _check_real(joint, "initial", distribution)
+    _check_support(joint, "initial", distribution)
     return distribution
 
 
@@ -56,9 +67,8 @@ def check_model(joint: Joint, unknowns: Tensor) -> None:
         raise RuntimeError("a fit needs gradients, so it cannot run under torch.inference_mode()")
     free = joint.layout.split(unknowns)
     params = joint.priors.constrain(free)
-    state = free["state"].detach().requires_grad_()
-    auxiliary = (
-        [free[joint.declaration.auxiliary].detach().requires_grad_()] if joint.declaration.auxiliary else []
+    state, *auxiliary = (
+        joint.transform(name)(free[name]).detach().requires_grad_() for name in joint.layout.panels
     )
     with torch.enable_grad(), unvalidated():
         if joint.defines("log_joint"):
@@ -98,16 +108,34 @@ def _check_log_joint(joint: Joint, *arguments: Any) -> None:
         )
 
 
-def _check_real(joint: Joint, method: str, distribution: Distribution) -> None:
+def _check_support(joint: Joint, method: str, distribution: Distribution) -> None:
     try:
-        support = elementwise(distribution.support)
+        support = elementwise(support_of(distribution))
     except NotImplementedError:
         return
-    if support is not constraints.real:
+    returns = f"{joint.name}.{method}() returned a {type(distribution).__name__} on {support}"
+    if support.is_discrete:
         raise ValueError(
-            f"{joint.name}.{method}() returned a {type(distribution).__name__} on {support}, "
-            "but states must range over all real numbers: model a transform, such as the logarithm"
+            f"{returns}, but states must be continuous, and no transform makes a discrete one so. Sum a "
+            "regime out inside observation(), as MixtureSameFamily does; for a count, let the state be its "
+            "expected value, or use a package for hidden Markov models"
         )
+    bounds = describe_bounds(support)
+    if bounds is None and support is not constraints.real:
+        raise ValueError(
+            f"{returns}, but each entry of a state must range over all real numbers, or between bounds that "
+            "never change: model a transform, such as log ratios"
+        )
+    first = joint.declaration.supports.get((method == "auxiliary" and joint.declaration.auxiliary) or "state")
+    if _ends(bounds) != _ends(first):
+        theirs = "all real numbers" if first is None else "another range"
+        raise ValueError(f"{returns}, but initial() ranges over {theirs}: give the two the same support")
+
+
+def _ends(bounds: dict[str, Any] | None) -> tuple[Any, Any]:
+    name, given = (bounds or {}).get("name", "real"), (bounds or {}).get("bounds", [])
+    plain = {"real": (None, None), "positive": (0, None), "nonnegative": (0, None), "unit_interval": (0, 1)}
+    return plain.get(name) or ((None, *given) if name == "less_than" else (*given, None)[:2])
 
 
 def _depends_on(distribution: Distribution, given: Tensor) -> bool:
@@ -140,7 +168,7 @@ def _check_rows(joint: Joint, method: str, given: Tensor, params: Params, t: Ten
     if method == "observation":
         _check_data(name, distribution, values, observed)
     else:
-        _check_real(joint, method, distribution)
+        _check_support(joint, method, distribution)
     with blaming(joint, method):
         whole = observed_log_prob(distribution, values, observed)
 

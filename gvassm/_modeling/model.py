@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from torch.distributions import Distribution
 from gvassm._core.checks import whole_number
 from gvassm._core.random import seeded
 from gvassm._modeling.data import Panel, as_panel
-from gvassm._modeling.distributions import sample_rows
+from gvassm._modeling.distributions import sample_rows, unvalidated
 from gvassm._modeling.joint import Declaration, Joint, replaces, total
 from gvassm._modeling.priors import Params, Prior, Priors
 
@@ -26,9 +27,11 @@ class StateSpaceModel(nn.Module):
 
     Args:
         data: (T, n) or (T,), as an array, tensor or data frame. NaN is missing.
-        state_dim: p, the number of entries in the state. They are real numbers.
+        state_dim: p, the number of entries in the state. They are continuous, and may be positive or bounded.
         priors: a distribution for each static parameter, or a function that makes one from the parameters
             declared before it. Its support gives the transform to the real numbers.
+        lags: how many earlier states `transition` sees. With more than one, `previous` is (n_times, lags, p),
+            the nearest first, and `initial` describes each of the first `lags` states.
         presample: if true, `initial` describes a state one step before the first row, so there are T+1.
         auxiliary: a name for (T, p) auxiliary variables that stand between the state and the data.
             Defining the method `auxiliary` declares them too, under that name.
@@ -48,15 +51,18 @@ class StateSpaceModel(nn.Module):
         presample: bool = False,
         auxiliary: str | None = None,
         ties: Iterable[tuple[str, str]] | None = None,
+        lags: int = 1,
     ) -> None:
         super().__init__()
         panel = data if isinstance(data, Panel) else as_panel(data, "data")
         sites, priors = whole_number("state_dim", state_dim, 1), dict(priors or {})
         auxiliary = auxiliary or ("auxiliary" if replaces(self, "auxiliary", StateSpaceModel) else None)
         pairs = None if ties is None else tuple((one, other) for one, other in ties)
+        if (lags := whole_number("lags", lags, 1)) > 1 and (presample or lags > len(panel.values)):
+            raise ValueError(f"lags={lags} needs at least that many rows of data, and no presample state")
         _check_names(priors, auxiliary, pairs or ())
         self._declaration = Declaration(
-            sites, bool(presample), auxiliary, pairs, Priors(priors, panel.values)
+            sites, bool(presample), auxiliary, pairs, Priors(priors, panel.values), lags
         )
         self._joint().set_data(panel)
 
@@ -107,12 +113,14 @@ class StateSpaceModel(nn.Module):
         Static parameters not given in `params` come from their priors. The result has them, the unknowns that
         `Posterior.sample` names, and "observation" (T, n).
         """
-        joint, declared = self._joint(), self._declaration
+        joint = self._joint()
         joint.prepare()
-        with torch.no_grad(), seeded(seed, self._data.device):
+        declared = self._declaration
+        checks = nullcontext() if declared.fixed is None else unvalidated()  # torch refuses an sd of zero
+        with torch.no_grad(), seeded(seed, self._data.device), checks:
             values = declared.priors.completed(params or {}, sample=True)
-            first = sample_rows(joint.call("initial", values), (1, declared.sites))
-            later = joint.continued(first[0], values, 0 if declared.presample else 1, len(self._data))
+            first = sample_rows(joint.call("initial", values), (declared.lags, declared.sites))
+            later = joint.continued(first, values, declared.lags - declared.presample, len(self._data))
             return joint.named_path(torch.cat([first, later]), values, 0) | values
 
     def __copy__(self) -> Self:
@@ -137,7 +145,9 @@ class StateSpaceModel(nn.Module):
         super()._apply(fn, recurse)
         vars(self).update({name: fn(x) for name, x in vars(self).items() if isinstance(x, Tensor)})
         if self._data is not before:
-            self._declaration = replace(self._declaration, priors=self._declaration.priors.to(self._data))
+            priors, fixed = self._declaration.priors.to(self._data), self._declaration.fixed
+            fixed = None if fixed is None else fixed.to(self._data.device)
+            self._declaration = replace(self._declaration, priors=priors, fixed=fixed)
         return self
 
 

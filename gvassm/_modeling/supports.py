@@ -121,6 +121,22 @@ def describe(support: Constraint | None) -> dict[str, Any] | None:
     return None
 
 
+def describe_bounds(support: Constraint | None) -> dict[str, Any] | None:
+    """`describe`, for a support that bounds each entry on its own and alike at every time. Otherwise None."""
+    described = describe(support)
+    if described is None or described["name"] not in (*_BOUNDED, "positive", "nonnegative", "unit_interval"):
+        return None
+    bounds = [torch.tensor(bound, dtype=torch.float64, device="cpu") for bound in described.get("bounds", ())]
+    if not bounds:
+        return described
+    rows = [bound.reshape(-1, bound.shape[-1] if bound.ndim else 1) for bound in bounds]
+    if any((x != x[0]).any() for x in rows):
+        return None
+    return described | {
+        "bounds": [x[0].unique().item() if (x == x[0, 0]).all() else x[0].tolist() for x in rows]
+    }
+
+
 def rebuild(description: dict[str, Any], like: Tensor) -> Constraint:
     """The inverse of `describe`, with the bounds on the dtype and device of `like`."""
     name = description["name"]

@@ -60,7 +60,9 @@ def forecast(result: Result, horizon: int, draws: int, covariates: Mapping[str, 
     def simulate(draw: Params) -> Params:
         params = _params(joint, draw)
         with blaming(joint, "transition", FUTURE_HINT):
-            states = joint.continued(joint.markov_states(draw)[-1], params, start, start + horizon)
+            states = joint.continued(
+                joint.markov_states(draw)[-joint.declaration.lags :], params, start, start + horizon
+            )
         with blaming(joint, "observation", FUTURE_HINT):
             return joint.named_path(states, params, start)
 

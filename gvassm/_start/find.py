@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions.transforms import identity_transform
 
 from gvassm._core.memory import return_freed_memory
 from gvassm._modeling.data import as_tensor
@@ -35,10 +34,11 @@ def first_guess(joint: Joint) -> tuple[Start, set[str]]:
     for name, value in given.items():
         with blaming(joint, "start", f"See its entry {name!r}"):
             natural = as_tensor(value, name).to(mean)
-            means[name].copy_(priors.transforms.get(name, identity_transform).inv(natural))
+            means[name].copy_((priors.transforms.get(name) or joint.transform(name)).inv(natural))
     if not joint.defines("log_joint"):
         with unvalidated():
-            bulk = Bulk.of(check_initial(joint, priors.constrain(means)), identity_transform, mean)
+            bulk = Bulk.of(check_initial(joint, priors.constrain(means)), joint.transform("state"), mean)
+        bulk = Bulk(*(x[-1] if x.ndim == 2 else x for x in bulk))
         for name in layout.panels:
             spreads[name].copy_(bulk.spread)
             if name not in given:

@@ -1,5 +1,5 @@
 // The density of the states and returns given the static parameters, in each of the Wishart model's forms.
-// Their twin is WishartVolatility.log_joint.
+// Their reference is WishartVolatility.log_joint.
 #pragma once
 
 #include "models/wishart/terms.h"

@@ -5,7 +5,7 @@
 // for larger matrices. Here every update of the eigenvectors is a few whole packs.
 #pragma once
 
-#include "models/wishart/square.h"
+#include "cpu/square.h"
 
 namespace gvassm::GVASSM_TARGET {
 

@@ -4,14 +4,15 @@ import math
 import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from gvassm._core import container
-from gvassm._family.transport import Transport
+from gvassm._family.family import Family
 from gvassm._inference.ranks import Ranks
 from gvassm._inference.variational import tuning
 from gvassm._inference.variational.options import Options
@@ -41,17 +42,33 @@ def _unflatten(item: Any, tensors: dict[str, Tensor]) -> Any:
     return (tuple if kind == "tuple" else list)(_unflatten(value, tensors) for value in content)
 
 
+def saved_structure(target: Target, options: Options) -> str | None:
+    """That of the family in this fit's checkpoint, if there is one that can be read."""
+    if options.checkpoint is None:
+        return None
+    ranks, structure = Ranks.current(target.joint.data.device), None
+    if ranks.rank == 0:
+        with suppress(ValueError, OSError):
+            structure = _unflatten(*container.read(Path(options.checkpoint), "checkpoint"))["identity"][
+                "family"
+            ]["structure"]
+    return ranks.from_first(structure)
+
+
 class Checkpoint:
     """Rank 0 alone touches the file."""
 
-    def __init__(self, target: Target, q: Transport, options: Options, ranks: Ranks) -> None:
+    def __init__(
+        self, target: Target, family: Family, q: nn.Module, point: Tensor, options: Options, ranks: Ranks
+    ) -> None:
+        """`q` is saved beside the running state. The model is known again by its log density at `point`."""
         assert options.checkpoint is not None
         self._path, self._ranks = Path(options.checkpoint), ranks
-        self._joint, self._approximation = target.joint, q
+        self._joint, self._approximation, self._point = target.joint, q, point
         self._identity = {
             "data": container.digest("", {"data": target.joint.data.nan_to_num(math.inf)}),
             "unknowns": target.layout.shapes,
-            "family": asdict(q.family),
+            "family": asdict(family),
             "draws": max(options.draws, ranks.size),
             "optimizer": re.sub(" at 0x[0-9a-f]+", "", repr(options.optimizer)),
             **{
@@ -64,7 +81,7 @@ class Checkpoint:
 
     def _probe(self) -> float:
         # The saved point estimates may have been loaded since any earlier target was made.
-        return Target(self._joint).fingerprint(self._approximation.origin)
+        return Target(self._joint).fingerprint(self._point)
 
     def resume(self) -> dict[str, Any] | None:
         """The saved state, if there is one. The approximation and point estimates become the saved ones."""

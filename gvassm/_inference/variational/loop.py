@@ -51,7 +51,9 @@ def optimise(target: Target, q: Transport, options: Options, new_rows: int = 0) 
     A positive `new_rows` says that they already fit all but that many last rows of the data.
     """
     ranks = Ranks.current(q.origin.device)
-    checkpoint = None if options.checkpoint is None else Checkpoint(target, q, options, ranks)
+    checkpoint = (
+        None if options.checkpoint is None else Checkpoint(target, q.family, q, q.origin, options, ranks)
+    )
     saved = checkpoint.resume() if checkpoint else None
     seed = saved["seed"] if saved else ranks.from_first(resolve_seed(options.seed))
     by_paper = options.recipe == "paper"
@@ -63,13 +65,17 @@ def optimise(target: Target, q: Transport, options: Options, new_rows: int = 0) 
     if saved:
         run.restore(saved)
 
-    # None leaves it to tqdm, which shows a bar in a terminal or a notebook.
-    hidden = True if ranks.rank else None if options.progress is None else not options.progress
     reason = failure = error = None
     try:
         with (
             unvalidated(),
-            tqdm(total=steps, initial=len(run.trace), unit="step", disable=hidden, leave=False) as bar,
+            tqdm(
+                total=steps,
+                initial=len(run.trace),
+                unit="step",
+                disable=ranks.hides_progress(options.progress),
+                leave=False,
+            ) as bar,
         ):
             while not (run.finished or failure):
                 if not run.advance():

@@ -19,6 +19,11 @@ def complaints(joint: Joint, q: Transport, record: Record, options: Options) -> 
     elif not record.converged:
         remedy = "raise max_steps" if options.steps is None else "leave `steps` out to run until it settles"
         yield ConvergenceWarning(f"the ELBO had not settled at the limit of {steps:,} steps: {remedy}")
+    if record.doubts:
+        remedy = "posterior.refine() gives exact draws"
+        if not record.notes and not joint.has_kernel:
+            remedy += ", and fit(model) with no other options chooses a family to suit the model"
+        yield ConvergenceWarning(f"this fit failed its own check: {'; '.join(record.doubts)}. {remedy}")
     if skipped > tuning.SKIPPED_SHARE_THAT_BIASES * steps:
         yield ConvergenceWarning(
             f"{skipped:,} of {steps:,} steps were not finite and were skipped, which may bias the fit"

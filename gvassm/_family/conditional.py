@@ -1,0 +1,243 @@
+"""The family in which the states are conditional on the static parameters.
+
+    static = centre + static_root @ skewed(noise)
+    state  ~ the posterior of a linear Gaussian model whose coefficients are linear in `static`
+
+Scales are linear in their logarithms. So the states' links and sds follow a variance, stay stable however
+far it moves, and need no code of the user's to be drawn. docs/fitting.md has the method.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from gvassm._core.backend import holds_data
+from gvassm._core.random import noise_source
+from gvassm._family.chain import Chain, Groups, LinearModel
+from gvassm._family.chain_reference import ReferenceChain
+from gvassm._family.transport import LOG_TWO_PI, Transport
+from gvassm._modeling.layout import Layout
+from gvassm._modeling.noiseless import windows
+
+_MEAN_HYPOTENUSE = 1.3545308064813152  # E sqrt(1 + z^2) for a standard normal z
+_NUMBERS_A_BATCH = 2**20
+
+
+def bend(noise: Tensor) -> Tensor:
+    """Has a mean of zero, and no correlation with standard normal `noise`."""
+    return (1 + noise.square()).sqrt() - _MEAN_HYPOTENUSE
+
+
+def skewed(noise: Tensor, skew: Tensor) -> Tensor:
+    """Rises with `noise`, for a skew between -1 and 1, and has a mean of zero and a variance of one."""
+    return (noise + skew * bend(noise)) / _skewed_sd(skew)
+
+
+def _skewed_sd(skew: Tensor) -> Tensor:
+    return (1 + skew.square() * (2 - _MEAN_HYPOTENUSE**2)).sqrt()
+
+
+class Coefficients(NamedTuple):
+    """A linear model, with its scales taken out as logarithms. Leading dimensions are allowed."""
+
+    offset: Tensor
+    slope: Tensor
+    jacobian: Tensor
+    root: Tensor
+    curvature: Tensor
+    log_root: Tensor  # (T, p): the length of each column of the root
+    log_curvature: Tensor  # (1, p): each column's mean size over time
+
+    @classmethod
+    def of(cls, model: LinearModel, groups: Groups) -> "Coefficients":
+        root = model.root.square().sum(-3).sqrt()
+        size = (model.curvature * groups.diagonal).abs().sum(-3).mean(-2, keepdim=True)
+        root, size = torch.where(root > 0, root, 1.0), torch.where(size > 0, size, 1.0)
+        curvature = model.curvature / _outer_root(size, groups)
+        scaled = (
+            model.offset,
+            model.slope / size,
+            model.jacobian,
+            model.root / root[..., None, :, :],
+            curvature,
+        )
+        return cls(*scaled, root.log(), size.log())
+
+    def model(self, groups: Groups) -> LinearModel:
+        size = self.log_curvature.exp()
+        root, curvature = (
+            self.root * self.log_root.exp()[..., None, :, :],
+            self.curvature * _outer_root(size, groups),
+        )
+        return LinearModel(self.offset, self.slope * size, self.jacobian, root, curvature)
+
+
+def _outer_root(size: Tensor, groups: Groups) -> Tensor:
+    """The blocks (..., width, 1, p) of the square roots of size[i] * size[j], for `size` (..., 1, p)."""
+    root = size.sqrt()
+    return root[..., groups.member].transpose(-3, -2) * root[..., None, :, :]
+
+
+class ConditionalStates(Transport):
+    """Built from `tensors`, which are its `state_dict`. With lags, the chain holds each state's lags too.
+
+    Attributes:
+        origin, unit: (size,), the mean and sd. The states' are averages over a design of static values.
+        static_root: (P, P), with the static parameters' covariance as its square.
+        skew: (P,)
+        centre: (times, lags * p), the path from which the linear model measures the states.
+        labels: (lags * p,), each column's group.
+    """
+
+    _blocks = {"location": "mu"}  # noqa: RUF012
+    static_root: Tensor
+    skew: Tensor
+    centre: Tensor
+    labels: Tensor
+
+    def __init__(self, family: Any, layout: Layout, like: Tensor, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__(family, layout, like)
+        # Each coefficient is (1 + P, ...), an intercept and slopes; or (1, ...) if nothing moves it.
+        for name in ("origin", "unit", "static_root", "skew", "centre", *Coefficients._fields):
+            self.register_buffer(name, tensors[name].to(like))
+        self.register_buffer("labels", tensors["labels"].to(like.device))
+        self.location = nn.Parameter(tensors.get("location", self.location).detach().to(like))
+
+    @property
+    def stddev(self) -> Tensor:
+        return self.unit
+
+    def parameter_counts(self) -> dict[str, int]:
+        chain = sum(self.get_buffer(name).numel() for name in Coefficients._fields)
+        statics = len(self.skew)
+        return {"mu": self.layout.size, "B": 0, "D": 0, "C1": chain, "C2": statics * (statics + 3) // 2}
+
+    def __getattr__(self, name: str) -> Any:
+        """The dynamic-factor family's documented parameters, as they are for this one: it has no factors."""
+        if name in ("factor_mean", "auxiliary_link"):
+            return None
+        if name in ("basis", "loadings", "factor_diag", "factor_sub", "ties"):
+            return self.origin.new_zeros((self.layout.sites, 0) if name == "basis" else 0)
+        if name == "static_log_scale":
+            return self.unit[self.layout.static_start :].log()
+        if name in ("log_scale", "time_link"):
+            chain, sites = self._chain_at_centre(), self.layout.sites
+            if name == "time_link":
+                return (chain.link * chain.groups.diagonal).sum(0)[1:, :sites].to(self.origin)
+            return chain.noise_root.square().sum(0)[:, :sites].log().flatten().to(self.origin) / 2
+        return super().__getattr__(name)
+
+    def draw(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        # Only a shift is trained, and that leaves the density of a draw as it is.
+        unknowns, density = self._push(noise)
+        return unknowns + self.unit * self.location, density
+
+    def sample_statics(self, draws: int, seed: int) -> Tensor | None:
+        noise = self.origin.new_empty(draws, len(self.skew))
+        noise_source(noise.view(-1), seed)(0)
+        return self.mean[self.layout.static_start :] + skewed(noise, self.skew) @ self.static_root.T
+
+    def linear_models(self, white: Tensor) -> LinearModel:
+        """The models (n, ...) at the static parameters centre + static_root @ white, for `white` (n, P)."""
+        features = pad(white, (1, 0), value=1.0)
+        arrays = (self.get_buffer(name).to(white) for name in Coefficients._fields)
+        coefficients = Coefficients(*(torch.tensordot(features[:, : len(x)], x, 1) for x in arrays))
+        return coefficients.model(Groups(self.labels.to(white.device)))
+
+    def _chain_at_centre(self) -> Chain:
+        chain = Chain(Groups(self.labels.cpu()), self.layout.times)
+        _load(chain, self.linear_models(chain.mean.new_zeros(1, len(self.skew))), 0)
+        chain.solve()
+        return chain
+
+    def _push(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        layout = self.layout
+        own, static = noise[:, : layout.state_size], noise[:, layout.static_start :]
+        own = pad(own.unflatten(1, (layout.times, layout.sites)), (0, len(self.labels) - layout.sites))
+        white, pieces = skewed(static, self.skew), []
+        by_kernel = noise.is_cpu and holds_data(noise) and not noise.requires_grad
+        each = max(1, _NUMBERS_A_BATCH // self.root[0].numel())
+        for part, rows in zip(white.split(each), own.split(each), strict=True):
+            models = self.linear_models(part.double() if by_kernel else part)
+            states, log_narrowing = (self._by_kernel if by_kernel else self._by_reference)(models, rows)
+            density = self._state_density(models, rows, log_narrowing)
+            pieces.append(
+                ((self.centre + states)[..., : layout.sites].flatten(1).to(noise), density.to(noise))
+            )
+        states, density = map(torch.cat, zip(*pieces, strict=True))
+        statics = self.origin[layout.static_start :] + white @ self.static_root.T
+        return torch.cat([states, statics], 1), density + self._static_density(static)
+
+    def _by_kernel(self, models: LinearModel, noise: Tensor) -> tuple[Tensor, Tensor]:
+        chain = Chain(Groups(self.labels), self.layout.times)
+        row, deviation = torch.empty_like(chain.mean), torch.empty_like(chain.mean)
+        push, states, log_narrowing = chain.bind_push(row, deviation), torch.empty_like(models.offset), []
+        for number, own in enumerate(noise):
+            if not number or len(self.skew):
+                _load(chain, models, number)
+                sums = chain.solve()
+            row.copy_(own)
+            push()
+            torch.add(chain.mean, deviation, out=states[number])
+            log_narrowing.append(sums.log_narrowing)
+        return states, states.new_tensor(log_narrowing)
+
+    def _by_reference(self, models: LinearModel, noise: Tensor) -> tuple[Tensor, Tensor]:
+        chain = ReferenceChain(Groups(self.labels), models)
+        states = chain.push(noise)
+        return states, chain.whiten(states)[1]
+
+    def _state_density(self, models: LinearModel, noise: Tensor, log_narrowing: Tensor) -> Tensor:
+        """Of the entries that have noise, as the model's own density is."""
+        own = (models.root * Groups(self.labels).diagonal).sum(1).abs()
+        terms = (noise.square() + LOG_TWO_PI) / 2 + torch.where(own > 0, own, 1.0).log()
+        return log_narrowing - (terms * (own > 0)).sum((1, 2))
+
+    def _static_density(self, noise: Tensor) -> Tensor:
+        stretch = (1 + self.skew * noise / (1 + noise.square()).sqrt()) / _skewed_sd(self.skew)
+        terms = (noise.square() + LOG_TWO_PI) / 2 + stretch.log()
+        return -terms.sum(-1) - torch.linalg.slogdet(self.static_root)[1]
+
+    def _log_prob(self, unknowns: Tensor) -> Tensor:
+        layout, skew = self.layout, self.skew
+        flat = (unknowns - self.unit * self.location).reshape(-1, layout.size)
+        white = torch.linalg.solve(self.static_root, (flat - self.origin)[:, layout.static_start :].T).T
+        bent = white * _skewed_sd(skew) + skew * _MEAN_HYPOTENUSE
+        static = (bent - skew * (bent.square() + 1 - skew.square()).sqrt()) / (1 - skew.square())
+        states = flat[:, : layout.state_size].unflatten(1, (layout.times, layout.sites))
+        models = self.linear_models(white)
+        wide = with_lags(states.movedim(0, -1), len(self.labels) // layout.sites).movedim(-1, 0)
+        noise, log_narrowing = ReferenceChain(Groups(self.labels), models).whiten(wide - self.centre)
+        density = self._state_density(models, noise, log_narrowing) + self._static_density(static)
+        return density.view(unknowns.shape[:-1])
+
+    @torch.no_grad()
+    def find_moments(self, white: Tensor) -> Self:
+        """Sets the states' mean and sd, as averages over static parameters whose design is `white` (n, P)."""
+        chain = Chain(Groups(self.labels), self.layout.times, separable=False)
+        chain.moments.spread.copy_(chain.groups.diagonal)
+        mean, square = torch.zeros_like(chain.mean), torch.zeros_like(chain.mean)
+        for row in white:
+            _load(chain, self.linear_models(row[None]), 0)
+            torch.neg(chain.model.curvature, out=chain.moments.response)  # as a unit spread would give
+            chain.solve()
+            mean += chain.mean / len(white)
+            square += (chain.variance + chain.mean.square()) / len(white)
+        figures = self.centre + mean, (square - mean.square()).clamp(min=0).sqrt()
+        for vector, figure in zip((self.origin, self.unit), figures, strict=True):
+            vector[: self.layout.state_size] = figure[:, : self.layout.sites].flatten()
+        return self
+
+
+def _load(chain: Chain, models: LinearModel, number: int) -> None:
+    for buffer, batch in zip(chain.model, models, strict=True):
+        buffer.copy_(batch[number])
+
+
+def with_lags(state: Tensor, lags: int) -> Tensor:
+    """From (times, p, ...) to (times, lags * p, ...): each state, then those before it, or zeros."""
+    padded = torch.cat([state.new_zeros(lags - 1, *state.shape[1:]), state, state[:1]])
+    return windows(padded, lags).flatten(1, 2)

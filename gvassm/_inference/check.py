@@ -1,0 +1,84 @@
+"""A fitted family's check of itself, from the gradient of log p - log q for its own noise.
+
+That gradient is zero at every draw of an exact fit. Its variance along one unknown's noise is the share of
+that unknown's precision which the family takes as known, though it is not (Louis, 1982). So if the variance
+is v, the family's sd is about sqrt(1 - v) of the right one. A mean that is not zero shows a stalled fit.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from gvassm._core.random import noise_source
+from gvassm._family.transport import Transport
+from gvassm._modeling.distributions import unvalidated
+from gvassm._modeling.joint import Joint
+from gvassm._modeling.target import Target
+
+_STEPS_A_DRAW = 10  # so that the check adds about a tenth to the fit's time
+_FEWEST_DRAWS, _MOST_DRAWS = 60, 400  # which give a variance to within 18% and 7%
+_STATIC_SHARE = 0.6  # an sd that is under 0.63 of the right one
+_STATE_SHARE = 0.4  # the same, for a series whose links in time the family lacks
+_STALLED = 0.5  # sds, beyond four standard errors
+_MOST_NAMED = 6
+
+
+def static_names(joint: Joint, marked: Tensor) -> str:
+    """The static parameters that have an entry in `marked` (P,)."""
+    parts = joint.layout.split_statics(marked)
+    return _listed([static.name for static in joint.layout.statics if parts[static.name].any()], math.inf)
+
+
+def state_names(joint: Joint, panel: str, marked: Tensor) -> str:
+    """The columns that `marked` (p,) picks from a panel."""
+    if marked.all():
+        return f"the {panel}" if panel == "state" else panel
+    columns, numbers = joint.panel.columns, marked.nonzero()[:, 0].tolist()
+    named = columns is not None and joint.series_axes().get(panel)
+    return _listed([f"{panel}[{columns[k] if named else k}]" for k in numbers], _MOST_NAMED)
+
+
+def _listed(names: list[str], most: float) -> str:
+    if len(names) > most:
+        names = [*names[: int(most)], f"{len(names) - int(most):,} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+@torch.no_grad()
+def find_doubts(target: Target, q: Transport, seed: int, steps: int) -> tuple[str, ...]:
+    """A clause for each fault. `steps` are those that the fit took, which set the effort."""
+    noise, unknowns = q.origin.new_empty(q.noise_size), torch.empty_like(q.origin)
+    residual, slope = torch.empty_like(noise), torch.empty_like(unknowns)
+    log_p, log_q = noise.new_empty(()), noise.new_empty(())
+    total, squares = torch.zeros_like(unknowns), torch.zeros_like(unknowns)
+    own, draws = residual[: len(unknowns)], 0
+    with unvalidated():
+        push, pull = q.bind_noise(noise, unknowns, log_q, slope, residual)
+        fill, evaluate = noise_source(noise, seed + 1), target.bind(unknowns, slope, log_p)
+        for stream in range(min(max(steps // _STEPS_A_DRAW, _FEWEST_DRAWS), _MOST_DRAWS)):
+            fill(stream)
+            push()
+            evaluate()
+            pull()
+            if math.isfinite(log_p):
+                total += own
+                squares.addcmul_(own, own)
+                draws += 1
+    mean = total / max(draws, 1)
+    variance = squares / draws - mean.square()
+    stalled = mean.abs() > _STALLED + 4 * (variance / draws).sqrt()
+    return tuple(_described(target.joint, variance.nan_to_num(math.inf).cpu(), stalled.cpu()))
+
+
+def _described(joint: Joint, variance: Tensor, stalled: Tensor) -> Iterator[str]:
+    layout = joint.layout
+    if (narrow := variance[layout.static_start :] > _STATIC_SHARE).any():
+        yield f"the sd of {static_names(joint, narrow)} may be far too small, and the mean off"
+    if (moving := stalled[layout.static_start :]).any():
+        yield f"the mean of {static_names(joint, moving)} had stalled short of its optimum"
+    for panel in layout.panels:
+        unexplained = layout.split(variance)[panel].median(0).values > _STATE_SHARE
+        if (columns := unexplained | (layout.split(stalled)[panel].double().mean(0) > 0.1)).any():
+            yield f"the means and sds of {state_names(joint, panel, columns)} may be off"

@@ -1,0 +1,1 @@
+"""The default fit wherever the state falls into narrow groups: states given the static parameters."""

@@ -1,0 +1,194 @@
+"""The static parameters' marginal posterior, with the states integrated out by a Gaussian."""
+
+import copy
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gvassm._compiler import Bound, bind
+from gvassm._family.chain import Chain, Groups, Sums
+from gvassm._family.conditional import with_lags
+from gvassm._inference.conditional import tuning
+from gvassm._inference.conditional.grouping import find_groups
+from gvassm._inference.conditional.linearisation import Inputs, Linearisation, Outputs
+from gvassm._modeling.distributions import NUMERICAL_ERRORS, unvalidated
+from gvassm._modeling.joint import Joint
+from gvassm._start.find import first_guess
+from gvassm._start.search import Start, signs
+
+Snapshot = list[np.ndarray]
+
+
+class Unsuitable(Exception):
+    """The states cannot be integrated out of this model. The message is the reason, as a clause."""
+
+
+class Marginal:
+    """`value, slope = marginal(statics)`: log p(data, statics) and its gradient, on the unconstrained scale.
+
+    It is exact for a linear Gaussian model, and otherwise a variational approximation. It works in float64 on
+    the CPU. Each call starts from the last one's solution, so its result depends on that within the
+    tolerance; call `restore` first to make it a fixed function. Where it fails, the value is minus infinity.
+
+    Attributes:
+        joint: the model's, or that of a copy in float64 on the CPU.
+        guess: the first guess at all the unknowns.
+        chain: after a call, the Gaussian for the states given those static parameters. Its columns are the
+            state's and then its lags'. The states are `state_mean` plus what `chain.bind_push` gives, so up
+            to a constant their density is that of the noise over exp(`log_volume`).
+        is_linear: whether every call so far has shown the model to be linear Gaussian.
+        fallback: why the model runs in plain torch, if it does.
+    """
+
+    def __init__(
+        self, joint: Joint, guess: Start, function: Linearisation, compile: bool, like: Bound | None = None
+    ) -> None:
+        self.joint, self.guess, self._function = joint, guess, function
+        layout = joint.layout
+        chain = self.chain = Chain(function.groups, layout.times, function.separable)
+        moments, model = chain.moments, chain.model
+        statics = guess.mean[layout.static_start :].clone()
+        shock_mean, shock_sd, site_mean, site_sd = (torch.zeros_like(chain.mean) for _ in range(4))
+        weights = chain.offset_weight, moments.jacobian_weight, moments.root_weight
+        inputs = Inputs(statics, moments.centre, moments.spread, shock_mean, shock_sd.add_(1), *weights)
+        results = site_mean, site_sd, statics.new_zeros(2), torch.zeros_like(statics)
+        outputs = Outputs(*model[:4], moments.tilt, moments.response, *results)
+        centre, scale = (
+            with_lags(layout.split(x)["state"], function.lags) for x in (guess.mean, guess.scale)
+        )
+        moments.centre.copy_(centre)
+        moments.spread.copy_(scale * function.groups.diagonal)
+        with unvalidated():
+            self._bound = like.rebind(inputs, outputs) if like else bind(function, inputs, outputs, compile)
+        self.fallback = self._bound.fallback if compile else None
+        self.is_linear, self._has_sites = True, function.has_sites
+        # NumPy does small sums many times faster than torch.
+        self._inputs, self._outputs = (type(x)(*(part.numpy() for part in x)) for x in (inputs, outputs))
+        self._step, self._next_spread = chain.mean.numpy(), moments.next_spread.numpy()
+        self._shock = moments.shock_mean.numpy(), moments.shock_variance.numpy()
+        self._most_iterations, self._sums = tuning.MOST_FIRST_ITERATIONS, Sums(*[0.0] * len(Sums._fields))
+
+    @classmethod
+    def of(cls, joint: Joint, compile: bool = True) -> "Marginal":
+        """Checks the model, as any fit does first. Raises `Unsuitable` if it is sound but does not suit."""
+        if joint.defines("log_joint") or joint.layout.auxiliary or joint.point_estimates:
+            parts = "log_joint()" if joint.defines("log_joint") else "nn.Parameters"
+            raise Unsuitable(f"it has {'auxiliary variables' if joint.layout.auxiliary else parts}")
+        with torch.no_grad():
+            guess = Start(*(x.to("cpu", torch.float64) for x in first_guess(joint)[0]))
+        if not (joint.data.is_cpu and joint.data.dtype == torch.float64):
+            joint = joint.copied()
+            joint.model.to("cpu", torch.float64)
+        try:
+            with unvalidated():
+                function = _linearisation(joint, guess)
+        except (RuntimeError, IndexError, *NUMERICAL_ERRORS) as error:
+            raise Unsuitable(f"its curvature could not be found ({error})") from error
+        return cls(joint, guess, function, compile)
+
+    def copied(self) -> "Marginal":
+        """One with buffers of its own, for another thread. Nothing is compiled again."""
+        other = type(self)(self.joint, self.guess, self._function, False, self._bound)
+        other.restore(self.snapshot())
+        return other
+
+    @property
+    def state_mean(self) -> Tensor:
+        """(times, lags * p)"""
+        return self.chain.moments.centre + self.chain.mean
+
+    @property
+    def log_volume(self) -> float:
+        """The log determinant of the map from noise to the states, over the entries that have noise."""
+        own = (self.chain.model.root * self.chain.groups.diagonal).sum(0).abs()
+        return float(own[own > 0].log().sum()) - self._sums.log_narrowing
+
+    def snapshot(self) -> Snapshot:
+        return copy.deepcopy(list(self._inputs))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        for buffer, saved in zip(self._inputs, snapshot, strict=True):
+            buffer[...] = saved
+
+    def __call__(self, statics: np.ndarray, tolerance: float = tuning.TOLERANCE) -> tuple[float, np.ndarray]:
+        before = [x.copy() for x in self._inputs]
+        self._inputs.statics[:] = statics
+        value = self._iterate(tolerance)
+        if not (math.isfinite(value) and np.isfinite(self._outputs.statics_slope).all()):
+            self.restore(before)
+            return -math.inf, np.zeros_like(statics)
+        self._most_iterations = tuning.MOST_ITERATIONS
+        return value, self._outputs.statics_slope.copy()
+
+    def _evaluate(self) -> list[float]:
+        if self._bound.task is None:
+            with unvalidated():
+                self._bound()
+        else:
+            self._bound()
+        return self._outputs.values.tolist()
+
+    def _iterate(self, tolerance: float) -> float:
+        """Solves the linear model and linearises again, until the solution stays where it is."""
+        likelihood, rest = self._evaluate()
+        rate, last_change = 1.0, math.inf
+        for iteration in range(self._most_iterations):
+            sums = self._sums = self.chain.solve()
+            loss = (sums.curvature_loss + sums.variance_loss) / 2
+            value = likelihood + rest + sums.slope_gain + sums.tilt_gain - loss - sums.divergence
+            # The gradient rests on the weights of the solution before, so there must have been one.
+            if not math.isfinite(value + sums.change) or (iteration and sums.change < tolerance):
+                self.is_linear &= sums.change < tuning.LINEAR_CHANGE or not math.isfinite(value)
+                return value
+            self.is_linear &= not iteration or self._most_iterations > tuning.MOST_ITERATIONS
+            rate = rate / 2 if sums.change > last_change else min(1.0, 1.5 * rate)
+            last_change = sums.change
+            likelihood, rest, rate = self._move(rate, likelihood, sums)
+        return -math.inf
+
+    def _move(self, rate: float, likelihood: float, sums: Sums) -> tuple[float, float, float]:
+        """Steps towards the solution, as far as the likelihood does roughly what its quadratic foretold."""
+        given = self._inputs
+        moves = [(given.centre, self._step), (given.spread, self._next_spread - given.spread)]
+        if self._has_sites:
+            (mean, variance), sites = self._shock, self._outputs
+            moves.append((given.shock_mean, sites.site_mean + sites.site_sd * mean - given.shock_mean))
+            moves.append(
+                (given.shock_sd, sites.site_sd * np.sqrt(np.maximum(variance, 1e-12)) - given.shock_sd)
+            )
+        starts = [now.copy() for now, _ in moves]
+        while rate > tuning.LEAST_RATE:
+            for (now, move), start in zip(moves, starts, strict=True):
+                np.add(start, move if rate == 1 else rate * move, out=now)
+            found, rest = self._evaluate()
+            terms = (
+                rate * sums.slope_gain,
+                -(rate**2) * sums.curvature_loss / 2,
+                -rate * sums.variance_loss / 2,
+            )
+            if found + 0 * rest > likelihood + sum(terms) - sum(map(abs, terms)) / 2 - 1:
+                return found, rest, rate
+            rate /= 4
+        return math.nan, math.nan, rate
+
+
+def _linearisation(joint: Joint, guess: Start) -> Linearisation:
+    layout, lags = joint.layout, joint.declaration.lags
+    statics = layout.size - layout.static_start
+    if statics > tuning.MOST_STATICS:
+        raise Unsuitable(f"it has {statics:,} static parameters")
+    free = layout.split(
+        guess.mean + guess.scale * signs(guess.mean, 0) * (2 + torch.arange(layout.size).sin())
+    )
+    found = find_groups(joint, free["state"], joint.priors.constrain(free))
+    groups = found and Groups(found[0].repeat(lags))
+    entries = layout.state_size * lags * (groups.width if groups else 0)
+    if not (found and groups) or groups.width > tuning.WIDEST_GROUP:
+        raise Unsuitable(f"more than {tuning.WIDEST_GROUP} entries of its state depend on one another")
+    if groups.width > tuning.NARROW_GROUP and entries * groups.width > tuning.MOST_BLOCK_WORK:
+        raise Unsuitable(f"{groups.width} entries of its state depend on one another, over many rows")
+    if entries * statics > tuning.MOST_COEFFICIENTS:
+        raise Unsuitable(f"it has {statics:,} static parameters as well as {layout.state_size:,} states")
+    return Linearisation(joint, groups, found[1], joint.priors.constrain(free), free["state"])

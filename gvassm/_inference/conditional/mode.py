@@ -1,0 +1,59 @@
+"""The mode of the static parameters' marginal posterior, and its curvature there."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gvassm._inference.conditional import tuning
+from gvassm._start.lbfgs import maximise
+
+# From the static parameters (P,) and a tolerance to a log density and its gradient.
+LogDensity = Callable[[np.ndarray, float], tuple[float, np.ndarray]]
+
+
+@dataclass
+class Normal:
+    centre: np.ndarray  # (P,)
+    root: np.ndarray  # (P, P), with root @ root.T the covariance
+
+
+def climb_to_mode(log_density: LogDensity, found: Normal) -> None:
+    """Improves `found` in place, so that an interruption keeps its progress. Its centre must be finite.
+
+    Differences of the gradient give the curvature, in whose units L-BFGS climbs. So the parameters' own
+    units do not matter.
+    """
+
+    def objective(white: Tensor) -> tuple[float, Tensor]:
+        value, slope = log_density(found.centre + found.root @ white.numpy(), tuning.TOLERANCE)
+        return value, torch.from_numpy(slope @ found.root)
+
+    for _ in range(tuning.MOST_ROUNDS):
+        widths = _rescale(log_density, found)
+        best, gain = maximise(objective, torch.from_numpy(np.zeros_like(found.centre)), tuning.CLIMB_STEPS)
+        found.centre = found.centre + found.root @ best.numpy()
+        # A scale that changed tenfold was measured with steps that did not suit it.
+        if gain < tuning.SETTLED_GAIN and np.abs(np.log(widths)).max() < math.log(tuning.MOST_WIDENING) - 0.1:
+            return
+
+
+def _rescale(log_density: LogDensity, found: Normal) -> np.ndarray:
+    """Sets the root from the size of the curvature. Returns the factors (P,) by which its axes grew."""
+    here = log_density(found.centre, tuning.FINE_TOLERANCE)
+    if not math.isfinite(here[0]):
+        here = log_density(found.centre, tuning.TOLERANCE)
+    curvature = np.eye(len(found.centre))
+    for number, direction in enumerate(found.root.T):
+        for step in (tuning.DIFFERENCE_STEP, -tuning.DIFFERENCE_STEP):
+            value, slope = log_density(found.centre + step * direction, tuning.FINE_TOLERANCE)
+            if math.isfinite(value):
+                curvature[number] = (here[1] - slope) @ found.root / step
+                break
+    sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    widths = np.maximum(np.abs(sizes), tuning.MOST_WIDENING**-2) ** -0.5
+    found.root = found.root @ axes * widths
+    return widths
