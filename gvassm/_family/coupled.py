@@ -8,13 +8,13 @@ That second map is triangular, so its log Jacobian is the sum of the changes in 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gvassm import linalg
-from gvassm._core.backend import Launch
+from gvassm._core.backend import Launch, holds_data
 from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
 from gvassm._family.dynamic import DynamicFactors
@@ -191,16 +191,17 @@ class CoupledFactors(DynamicFactors):
         self, noise: Tensor, unknowns: Tensor, log_density: Tensor, slope: Tensor, noise_slope: Tensor
     ) -> tuple[Launch, Launch]:
         """The family's kernels serve twice: for the plain draw, and with no factors to put it together."""
-        (covariance, centre), governing = self._plain(), self.governing
-        centre = Following(*map(Tensor.detach, centre))
+        covariance, centre = self._plain()
         deviation, back, innovations = (torch.empty_like(unknowns) for _ in range(3))
         push_plain, pull_plain = bind_noise(
             self.structure(), centre.log_scale, covariance, noise, deviation, log_density, back, noise_slope
         )
-        at_centre, slopes, root, shift = centre.flat(), self.slopes, self.root, self.shift
+        at_centre, slopes = centre.flat(), self.slopes
         flat, flat_slope = torch.empty_like(at_centre), torch.empty_like(at_centre)
         moved, moved_slope = centre.views_of(flat), centre.views_of(flat_slope)
-        structure = Structure(self.layout.auxiliary_times, self.loading_unit, Arrow(*[governing[:0]] * 3))
+        structure = Structure(
+            self.layout.auxiliary_times, self.loading_unit, Arrow(*[self.governing[:0]] * 3)
+        )
         kernel = family_kernel(structure, self._without_factors(moved), innovations)
         rebuild = kernel.bind_draw(moved.mean, None, unknowns, slope.new_empty(()))
         zero, gradient, unused = slope.new_zeros(()), self._without_factors(moved_slope), slope.new_zeros(())
@@ -209,26 +210,35 @@ class CoupledFactors(DynamicFactors):
         volume, widening = centre.views_of(slopes).log_scale.sum(1), self._log_widening(covariance)
         (state, _, beside), (own, own_auxiliary, _) = self._panels(deviation), self._panels(innovations)
         back_state, back_auxiliary, back_beside = self._panels(back)
-        later, early, back_later, back_early = state[1:], own[:-1], back_state[1:], back_state[:-1]
+        places, shift, root, slopes, volume, widening, at_centre, time_link, auxiliary_link = _quick(
+            self.governing, self.shift, self.root, slopes, volume, widening, at_centre, *centre[2:]
+        )
+        e, log_q, parts, plain, fresh, later, early, beside, own_auxiliary = _quick(
+            noise, log_density, flat, deviation, innovations, state[1:], own[:-1], beside, own_auxiliary
+        )
+        e_slope, parts_slope, pulled, back_later, back_early, back_beside, back_auxiliary = _quick(
+            noise_slope, flat_slope, back, back_state[1:], back_state[:-1], back_beside, back_auxiliary
+        )
 
         def push() -> None:
             push_plain()
-            departure = torch.addmv(shift, root, noise.index_select(0, governing))
-            torch.addmv(at_centre, slopes.mT, departure, out=flat)
-            innovations.copy_(deviation).index_fill_(0, governing, 0)
-            early.addcmul_(centre.time_link, later, value=-1)
-            own_auxiliary.addcmul_(centre.auxiliary_link, beside, value=-1)
+            departure = shift + root @ e[places]
+            parts[...] = at_centre + departure @ slopes
+            fresh[...] = plain
+            fresh[places] = 0
+            early[...] -= time_link * later
+            own_auxiliary[...] -= auxiliary_link * beside
             rebuild()
-            log_density.sub_(volume.dot(departure)).sub_(widening)
+            log_q[...] -= volume @ departure + widening
 
         def pull() -> None:
             pull_innovations()
             pull_following()
-            back_later.sub_(centre.time_link * back_early)
-            back_beside.addcmul_(centre.auxiliary_link, back_auxiliary, value=-1)
-            back.index_fill_(0, governing, 0)
+            back_later[...] -= time_link * back_early
+            back_beside[...] -= auxiliary_link * back_auxiliary
+            pulled[places] = 0
             pull_plain()
-            noise_slope.index_add_(0, governing, torch.addmv(volume, slopes, flat_slope) @ root)
+            e_slope[places] += (volume + slopes @ parts_slope) @ root
 
         return push, pull
 
@@ -237,6 +247,11 @@ class CoupledFactors(DynamicFactors):
         auxiliary = parts.auxiliary_link if self.layout.auxiliary else None
         factors = empty(self.layout.sites, 0), empty(times, 0, 0), empty(times - 1, 0, 0)
         return Covariance(parts.log_scale, parts.time_link, auxiliary, *factors, empty(0))
+
+
+def _quick(*tensors: Tensor) -> list[Any]:
+    """Views by NumPy where that can be, since its small operations take a fifth of torch's time."""
+    return [x.detach().numpy() if x.is_cpu and holds_data(x) else x.detach() for x in tensors]
 
 
 def uncoupled(q: Transport) -> Transport:

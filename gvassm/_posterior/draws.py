@@ -10,17 +10,22 @@ from torch import Tensor
 
 from gvassm._family.transport import Transport
 
-_NUMBERS_A_BATCH = 2**21
+NUMBERS_A_BATCH = 2**21
 
 
 class Draws(Protocol):
-    approximation: Transport  # the variational fit that they rest on
+    @property
+    def approximation(self) -> Transport:
+        """The variational fit that they rest on."""
 
     def batches(self, draws: int, seed: int) -> Iterator[Tensor]:
         """Batches (n, size), with this many draws in all."""
 
     def statics(self, draws: int, seed: int) -> Tensor | None:
         """(draws, P), if the static parameters can be drawn without the states."""
+
+    def held(self, statics: bool) -> int | None:
+        """How many different draws there are, of everything or of the static parameters. None if no end."""
 
     def mean(self, panel: str) -> Tensor:
         """(times, p), of the state or the auxiliary variables."""
@@ -50,6 +55,9 @@ class FamilyDraws:
     def statics(self, draws: int, seed: int) -> Tensor | None:
         return self.approximation.sample_statics(draws, seed)
 
+    def held(self, statics: bool) -> None:
+        return None
+
     @torch.no_grad()
     def mean(self, panel: str) -> Tensor:
         return self.approximation.split(self.approximation.mean)[panel]
@@ -59,8 +67,7 @@ class FamilyDraws:
         return self.approximation.split(self.approximation.stddev)[panel]
 
     def quantiles(self, panel: str, levels: Sequence[float]) -> Tensor:
-        mean, sd = self.mean(panel), self.sd(panel)
-        return torch.stack([mean + NormalDist().inv_cdf(level) * sd for level in levels])
+        return normal_quantiles(self.mean(panel), self.sd(panel), levels)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return {}, {}
@@ -69,8 +76,12 @@ class FamilyDraws:
         return FamilyDraws(copy.deepcopy(self.approximation).to(device))
 
 
+def normal_quantiles(mean: Tensor, sd: Tensor, levels: Sequence[float]) -> Tensor:
+    return torch.stack([mean + NormalDist().inv_cdf(level) * sd for level in levels])
+
+
 def noise_batches(q: Transport, draws: int, seed: int) -> Iterator[Tensor]:
     """The noise (n, noise_size) for each batch of draws."""
-    each = max(1, _NUMBERS_A_BATCH // q.noise_size)
+    each = max(1, NUMBERS_A_BATCH // q.noise_size)
     for first in range(0, draws, each):
         yield q.noise(min(each, draws - first), seed, first)

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,8 +16,10 @@ from gvassm._family.approximation import Approximation
 from gvassm._family.coupled import uncoupled
 from gvassm._family.family import transport_for
 from gvassm._family.transport import Transport
-from gvassm._inference.record import Record
+from gvassm._inference.record import ConvergenceWarning, Record
 from gvassm._inference.route import fit_longer
+from gvassm._inference.sampling.options import SamplerOptions
+from gvassm._inference.sampling.tuning import EFFECTIVE_DRAWS, MEMORY
 from gvassm._inference.variational.options import Options
 from gvassm._inference.variational.outcome import complaints
 from gvassm._inference.variational.response import response_sd
@@ -24,7 +27,8 @@ from gvassm._modeling.extension import with_new_rows
 from gvassm._modeling.joint import Joint
 from gvassm._modeling.model import StateSpaceModel, joint_of
 from gvassm._modeling.target import Target
-from gvassm._posterior import prediction, storage
+from gvassm._posterior import prediction, refinement, storage
+from gvassm._posterior.chains import ChainDraws
 from gvassm._posterior.draws import FamilyDraws
 from gvassm._posterior.result import ModelFacts, Result
 
@@ -41,7 +45,7 @@ class FitError(RuntimeError):
 
 
 class Posterior:
-    """An approximate posterior, as `fit` and `load` return it.
+    """A posterior: variational as `fit` returns it, or of exact draws as `refine` does.
 
     After a loop of your own, make one as `Posterior(model, approximation)`. Every method that draws takes a
     `seed`, and without one follows `torch.manual_seed`.
@@ -93,12 +97,15 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
-        """Whether the ELBO had stopped rising, beyond its own noise."""
+        """Whether the ELBO had stopped rising; or if refined, whether the chains met their targets."""
         return self._result.record.converged
 
     @property
     def stop_reason(self) -> str:
-        """One of "converged", "step limit", "interrupted", "non-finite steps" and "error"."""
+        """One of "converged", "step limit", "interrupted", "non-finite steps" and "error".
+
+        If refined, it is why the chains stopped, which may also be "draw limit" or "time limit".
+        """
         return self._result.record.stop_reason
 
     @property
@@ -111,20 +118,70 @@ class Posterior:
         """What the fit's check of itself found: empty if it passed, and None if no check was made."""
         return self._result.record.doubts
 
+    @property
+    def refined(self) -> bool:
+        """Whether the draws are those of Markov chains, and not of the variational approximation."""
+        return isinstance(self._result.draws, ChainDraws)
+
+    @property
+    def variational(self) -> "Posterior":
+        """The fit that was refined, or else this one."""
+        return posterior_of(refinement.variational(self._result)) if self.refined else self
+
     def __repr__(self) -> str:
         layout, name = self._result.layout, self._result.facts.class_name
         size = f"{layout.times} x {layout.sites} states"
-        how = f"{self.steps:,} steps, {self.stop_reason}, {self._result.record.verdict}"
+        work = f"{self.steps:,} steps"
+        if isinstance(draws := self._result.draws, ChainDraws):
+            work = "refined by {} chains of {:,} draws".format(*draws.chains.statics.shape[:2])
+        how = f"{work}, {self.stop_reason}, {self._result.record.verdict}"
         return f"<Posterior of {name}: {size}, {how}>"
+
+    def refine(
+        self,
+        draws: int | None = None,
+        *,
+        chains: int = 4,
+        ess: int = EFFECTIVE_DRAWS,
+        time_limit: float | None = None,
+        memory: int = MEMORY,
+        threads: int | None = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike | None = None,
+    ) -> "Posterior":
+        """A new posterior of exact draws, from Markov chains that this fit guides. See docs/exact.md.
+
+        Ctrl-C returns the draws so far. If there are none yet, the result is this fit, with `refined` false.
+
+        Args:
+            draws: take exactly this many in each chain. By default the chains stop at their target.
+            chains: how many. Under torchrun they are shared out among the ranks.
+            ess: the bulk effective sample size to reach for each static parameter, with R-hat below 1.01.
+            time_limit: the seconds after which to stop, tuning included.
+            memory: the most bytes of state draws to keep. Beyond that they are thinned.
+            threads: how many chains run at once. By default that is one, unless the panel is large.
+            seed: fixes the draws, whatever the threads and ranks, unless the time limit cuts in.
+            progress: whether to show a progress bar. By default it shows in a terminal or a notebook.
+            checkpoint: a file in which to keep the running chains. If it exists, they go on from there.
+
+        Warns:
+            ConvergenceWarning: of too few effective draws, chains that disagree, or divergences.
+        """
+        options = SamplerOptions(draws, chains, ess, time_limit, memory, threads, seed, progress, checkpoint)
+        return _refined(self._result, options)
 
     def sample(
         self, draws: int = 1000, *, names: Sequence[str] | None = None, seed: int | None = None
     ) -> dict[str, Tensor]:
-        """Independent draws (draws, ...) of every unknown, or of those in `names`, on the natural scale."""
+        """Draws (draws, ...) of every unknown, or of those in `names`, on the natural scale.
+
+        A variational fit's are independent. A refined one's are shuffled, and repeated if too few.
+        """
         return self._result.sample(draws, seed, names)
 
     def mean(self, name: str = "state") -> Tensor:
-        """A quantity's mean. It is exact for the state and auxiliary variables, and otherwise from draws."""
+        """A quantity's mean: a variational fit's own for its states, and otherwise from draws."""
         return self._result.moment(name, 0)
 
     def sd(self, name: str = "state") -> Tensor:
@@ -135,13 +192,17 @@ class Posterior:
         """A static parameter's sd with the states free to follow it, which mends most of `sd`'s shortfall.
 
         Each entry of the parameter costs 4,500 steps. With `unconstrained`, the sd is on the scale that the
-        family works on: that of the logarithm, for a variance. docs/accuracy.md has the method.
+        family works on: that of the logarithm, for a variance. docs/accuracy.md has the method. A refined
+        posterior has no shortfall, and gives the sd of its draws.
         """
         joint, q = self._result.joint_for("corrected_sd"), uncoupled(self._result.approximation)
         one_of("name", name, joint.priors.transforms)
         transform, place, seed = joint.priors.transforms[name], q.layout.slices[name], resolve_seed(seed)
         if transform.domain.event_dim and not unconstrained:
             raise ValueError(f"the entries of {name!r} constrain one another, so pass unconstrained=True")
+        if isinstance(draws := self._result.draws, ChainDraws):
+            free = q.layout.split_statics(draws.chains.statics.flatten(0, 1))[name]
+            return free.std(0) if unconstrained else self.sd(name)
         sds = [response_sd(joint, q, index, seed) for index in range(place.start, place.stop)]
         sd = q.origin.new_tensor(sds).view(q.layout.shapes[name])
         if unconstrained:
@@ -150,7 +211,7 @@ class Posterior:
         return transform(q.split(q.mean.detach())[name] + sd * normal).std(0)
 
     def elbo(self, draws: int = 100, *, seed: int | None = None) -> tuple[float, float]:
-        """The evidence lower bound, with every constant, and its Monte Carlo standard error."""
+        """The variational fit's ELBO, with every constant, and its Monte Carlo standard error."""
         ratios = self._result.log_ratios(whole_number("draws", draws, 2), seed)
         return float(ratios.mean()), float(ratios.std()) / math.sqrt(draws)
 
@@ -179,20 +240,26 @@ class Posterior:
     ) -> "Posterior":
         """A fit of the series with `new_rows` (k, n) added, started from this one, which stays as it is.
 
-        `covariates` is as in `forecast`. `options` are those of `fit`, other than `family`.
+        `covariates` is as in `forecast`. `options` are those of `fit`, other than `family`. If this
+        posterior is refined, so is the new one, with the same settings: `variational.update` is quicker.
         """
         settings = Options(**options)
         joint = with_new_rows(self._result.joint_for("update"), new_rows, covariates or {})
+        fit, draws = refinement.variational(self._result), self._result.draws
         q, record = fit_longer(
-            Target(joint, settings.compile), self._result.approximation, self._result.record, settings
+            Target(joint, settings.compile), uncoupled(fit.approximation), fit.record, settings
         )
-        return concluded(joint, q, record, settings)
+        if not isinstance(draws, ChainDraws) or record.failure or record.stop_reason == "interrupted":
+            return concluded(joint, q, record, settings)
+        longer = Result(joint, FamilyDraws(q), record, ModelFacts.of(joint))
+        return _refined(longer, replace(draws.options, seed=settings.seed, progress=settings.progress))
 
     def summary(self, name: str | None = None, *, draws: int = 2000, seed: int = 0) -> "pd.DataFrame":
         """The mean, sd and 5%, 50% and 95% quantiles, under the data's own labels.
 
         With no `name`, there is a row for each entry of each static parameter. With one, such as "state",
-        there is a row for each entry of that quantity.
+        there is a row for each entry of that quantity. A refined posterior uses all its draws, and adds
+        their bulk `ess` and `r_hat`.
         """
         from gvassm._posterior.summaries import summary
 
@@ -201,7 +268,11 @@ class Posterior:
     def to_arviz(
         self, draws: int = 1000, *, names: Sequence[str] | None = None, seed: int | None = None
     ) -> Any:
-        """The draws as one chain in ArviZ's container, with the data and replicates of them."""
+        """The draws in ArviZ's container, with the data and replicates of them.
+
+        A variational fit gives one chain. A refined one gives its own, thinned to at most `draws` each, with
+        the sampler's statistics and the pointwise log likelihood.
+        """
         from gvassm._posterior.summaries import to_arviz
 
         return to_arviz(self._result, draws, names, resolve_seed(seed))
@@ -236,6 +307,13 @@ def posterior_of(result: Result) -> Posterior:
     posterior = Posterior.__new__(Posterior)
     posterior._result = result  # noqa: SLF001
     return posterior
+
+
+def _refined(fit: Result, options: SamplerOptions) -> Posterior:
+    result, doubts = refinement.refined(fit, options)
+    for doubt in doubts:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+    return posterior_of(result)
 
 
 def concluded(joint: Joint, q: Transport, record: Record, options: Options) -> Posterior:

@@ -75,7 +75,8 @@ class Result(NamedTuple):
         """A quantity's mean (0) or sd (1), on the natural scale."""
         if name in self.layout.panels and name not in self.layout.supports:
             return self.draws.sd(name) if order else self.draws.mean(name)
-        return moments(batch[name] for batch in self.batches(_DRAWS_FOR_MOMENTS, 0, [name]))[order]
+        draws = self.draws.held(self.are_static([name])) or _DRAWS_FOR_MOMENTS
+        return moments(batch[name] for batch in self.batches(draws, 0, [name]))[order]
 
     @torch.no_grad()
     def quantiles(self, panel: str, levels: Sequence[float]) -> Tensor:
@@ -95,22 +96,30 @@ class Result(NamedTuple):
         with unvalidated():
             return torch.cat([target.log_densities(unknowns) - density for unknowns, density in batches])
 
+    def are_static(self, names: Sequence[str] | None) -> bool:
+        return names is not None and set(names) <= {static.name for static in self.layout.statics}
+
+    def natural_statics(self, statics: Tensor, names: Sequence[str]) -> Params:
+        """The named parameters on the natural scale, from `statics` (n, P)."""
+        free, transforms = self.layout.split_statics(statics), self._transforms()
+        return {name: transforms[name](free[name]) for name in names}
+
+    def natural(self, unknowns: Tensor, names: Sequence[str] | None) -> Params:
+        """Every quantity on the natural scale, or those in `names`, from `unknowns` (n, size)."""
+        free = self.layout.split(unknowns)
+        batch = {name: self._constrained(name, free[name]) for name in self.layout.panels}
+        batch |= {name: transform(free[name]) for name, transform in self._transforms().items()}
+        if self.joint is not None and (names is None or not set(names) <= batch.keys()):
+            batch |= self.joint.derived(batch)
+        for name in set(names or ()) - batch.keys():
+            raise ValueError(f"there is no quantity {name!r}: the posterior has {list(batch)}")
+        return batch if names is None else {name: batch[name] for name in names}
+
     def _batches(self, draws: int, seed: int, names: Sequence[str] | None) -> Iterator[Params]:
-        layout, transforms = self.layout, self._transforms()
-        only_statics = names is not None and set(names) <= transforms.keys()
-        if only_statics and (statics := self.draws.statics(draws, seed)) is not None:
-            free = layout.split_statics(statics)
-            yield {name: transforms[name](free[name]) for name in names or ()}
-            return
-        for unknowns in self.draws.batches(draws, seed):
-            free = layout.split(unknowns)
-            batch = {name: self._constrained(name, free[name]) for name in layout.panels}
-            batch |= {name: transform(free[name]) for name, transform in transforms.items()}
-            if self.joint is not None and (names is None or not set(names) <= batch.keys()):
-                batch |= self.joint.derived(batch)
-            for name in set(names or ()) - batch.keys():
-                raise ValueError(f"there is no quantity {name!r}: the posterior has {list(batch)}")
-            yield batch if names is None else {name: batch[name] for name in names}
+        if self.are_static(names) and (statics := self.draws.statics(draws, seed)) is not None:
+            yield self.natural_statics(statics, names or ())
+        else:
+            yield from (self.natural(unknowns, names) for unknowns in self.draws.batches(draws, seed))
 
     def _transforms(self) -> dict[str, Transform]:
         if self.joint is not None:

@@ -19,7 +19,8 @@ from gvassm._modeling.joint import Joint
 from gvassm._modeling.layout import Layout
 from gvassm._modeling.model import StateSpaceModel, joint_of
 from gvassm._modeling.target import Target
-from gvassm._posterior.draws import FamilyDraws
+from gvassm._posterior.chains import ChainDraws
+from gvassm._posterior.draws import Draws, FamilyDraws
 from gvassm._posterior.result import ModelFacts, Result
 from gvassm.models._registry import BUILT_IN
 
@@ -36,6 +37,15 @@ def _fingerprint(joint: Joint, q: Transport) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def _entries(record: Record) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in _SAVED_RECORD}
+
+
+def _record(entries: dict[str, Any], trace: Tensor) -> Record:
+    fields: Any = {name: tuple(x) if isinstance(x, list) else x for name, x in entries.items()}
+    return Record(trace, **fields)
+
+
 def save(result: Result, path: str | os.PathLike) -> None:
     joint, draws, record, facts = result
     q, (more, more_tensors) = result.approximation, draws.stored()
@@ -48,8 +58,10 @@ def save(result: Result, path: str | os.PathLike) -> None:
         "layout": q.layout.to_json(),
         "labels": [None if index is None else labelling.encode(index) for index in facts.data[1:]],
         "series_axes": facts.series_axes,
-        "record": {name: getattr(record, name) for name in _SAVED_RECORD},
+        "record": _entries(record),
     }
+    if isinstance(draws, ChainDraws):
+        description["fit_record"] = _entries(draws.fit_record)
     tensors = {"data": facts.data.values, "trace": record.trace}
     tensors |= container.under("approximation", q.state_dict()) | container.under("model", own)
     container.write(_file(path), "fit", description | more, tensors | more_tensors)
@@ -81,9 +93,12 @@ def _rebuild(description: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
         joint.prepare()
         transport_for(joint, q)
     axes = {name: tuple(listed) for name, listed in description["series_axes"].items()}
-    entries: Any = {name: tuple(x) if isinstance(x, list) else x for name, x in description["record"].items()}
     facts = ModelFacts(about["class"], data, axes, {} if joint else own, about["probe"])
-    return Result(joint, FamilyDraws(q), Record(tensors["trace"], **entries), facts)
+    draws: Draws = FamilyDraws(q)
+    if "chains" in description:
+        fit_record = _record(description["fit_record"], tensors["trace"])
+        draws = ChainDraws.restored(q, description["chains"], tensors, fit_record)
+    return Result(joint, draws, _record(description["record"], tensors["trace"]), facts)
 
 
 def _with_model(fit: Result, model: StateSpaceModel) -> Result:

@@ -1,15 +1,18 @@
 """A posterior under the data's own labels: as data frames, and in ArviZ's container."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from gvassm._core.checks import whole_number
 from gvassm._core.optional import require
 from gvassm._modeling import labels as labelling
-from gvassm._posterior import prediction
+from gvassm._modeling.priors import Params
+from gvassm._posterior import by_chain, prediction
+from gvassm._posterior.chains import ChainDraws
 from gvassm._posterior.result import Result
 
 QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
@@ -71,13 +74,23 @@ def _entry_names(name: str, axes: list[pd.Index]) -> list[str]:
     return [f"{name}[{', '.join(map(str, labels))}]" for labels in pd.MultiIndex.from_product(axes)]
 
 
+def _columns(result: Result, names: Sequence[str], draws: int, seed: int) -> Iterator[tuple[str, Any, dict]]:
+    """Each quantity's name, its shape and its columns of a summary, from draws."""
+    if isinstance(result.draws, ChainDraws):
+        for name, x in by_chain.in_order(result, names).items():
+            yield name, x.shape[2:], describe(x.flatten(0, 1)) | by_chain.mixing(x)
+    else:
+        yield from ((name, x.shape[1:], describe(x)) for name, x in result.sample(draws, seed, names).items())
+
+
 def summary(result: Result, name: str | None, draws: int, seed: int) -> pd.DataFrame:
     layout = result.layout
     if name is None:
-        names = [static.name for static in layout.statics]
         frames = [
-            pd.DataFrame(describe(x), _entry_names(key, axes_of(result, key, x.shape[1:])))
-            for key, x in result.sample(draws, seed, names).items()
+            pd.DataFrame(columns, _entry_names(key, axes_of(result, key, shape)))
+            for key, shape, columns in _columns(
+                result, [static.name for static in layout.statics], draws, seed
+            )
         ]
         table = pd.concat(frames) if frames else pd.DataFrame(columns=["mean", "sd", *QUANTILES], dtype=float)
         return table.rename_axis("parameter")
@@ -90,11 +103,32 @@ def summary(result: Result, name: str | None, draws: int, seed: int) -> pd.DataF
             strict=True,
         )
         columns = {title: x.flatten().cpu().numpy() for title, x in figures}
+        if isinstance(result.draws, ChainDraws):
+            columns |= by_chain.mixing(layout.split(result.draws.chains.kept)[name])
     else:
-        values = result.sample(draws, seed, [name])[name]
-        shape, columns = tuple(values.shape[1:]), describe(values)
+        _, shape, columns = next(_columns(result, [name], draws, seed))
     axes = axes_of(result, name, shape) or [pd.Index([name], name="parameter")]
     return pd.DataFrame(columns, pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0])
+
+
+def _drawn_groups(result: Result, draws: int, names: Sequence[str] | None, seed: int) -> dict[str, Params]:
+    """ArviZ's groups that hold draws, each (chains, n, ...)."""
+    joint = result.joint if names is None and result.joint and result.joint.defines("observation") else None
+    if not isinstance(result.draws, ChainDraws):
+        groups = {"posterior": result.sample(draws, seed, names)}
+        if joint:
+            groups["posterior_predictive"] = prediction.predict(result, draws, seed)
+        return {group: {name: x[None] for name, x in arrays.items()} for group, arrays in groups.items()}
+    fewer = by_chain.thinned(result.draws, whole_number("draws", draws, 1), result.are_static(names))
+    drawn = by_chain.in_order(result._replace(draws=fewer), names)
+    groups = {"posterior": drawn, "sample_stats": by_chain.statistics(fewer)}
+    if joint:
+        scores, replicates = by_chain.observations_given(joint, drawn, seed)
+        groups |= {
+            "log_likelihood": {"observation": scores},
+            "posterior_predictive": {"observation": replicates},
+        }
+    return groups
 
 
 def to_arviz(result: Result, draws: int, names: Sequence[str] | None, seed: int) -> Any:
@@ -103,19 +137,24 @@ def to_arviz(result: Result, draws: int, names: Sequence[str] | None, seed: int)
     def dataset(arrays: dict[str, Tensor], drawn: bool) -> Any:
         variables = {}
         for name, x in arrays.items():
-            axes = axes_of(result, name, x.shape[drawn:])
+            axes = axes_of(result, name, x.shape[2 * drawn :])
             if drawn:
-                axes = [pd.RangeIndex(1, name="chain"), pd.RangeIndex(len(x), name="draw"), *axes]
+                axes = [pd.RangeIndex(len(x), name="chain"), pd.RangeIndex(x.shape[1], name="draw"), *axes]
             coordinates = [(axis.name, _storable(axis)) for axis in axes]
-            variables[name] = xarray.DataArray((x[None] if drawn else x).cpu().numpy(), coordinates)
+            variables[name] = xarray.DataArray(x.cpu().numpy(), coordinates)
         return xarray.Dataset(variables, attrs={"inference_library": "gvassm"})
 
-    groups = {
-        "posterior": dataset(result.sample(draws, seed, names), True),
-        "observed_data": dataset({"observation": result.facts.data.values}, False),
-    }
-    if result.joint is not None and names is None and result.joint.defines("observation"):
-        groups["posterior_predictive"] = dataset(prediction.predict(result, draws, seed), True)
+    drawn = _drawn_groups(result, draws, [names] if isinstance(names, str) else names, seed)
+    groups = {group: dataset(arrays, True) for group, arrays in drawn.items()}
+    groups["observed_data"] = dataset({"observation": result.facts.data.values}, False)
+    seen = ~result.facts.data.values.isnan().cpu().numpy()
+    if "log_likelihood" in groups and not seen.all():
+        # A missing entry is no observation, and would count as one that is predicted perfectly.
+        scores = groups["log_likelihood"]
+        along = scores["observation"].dims[2:]
+        places = np.nonzero(seen if len(along) == 2 else seen.any(1))
+        chosen = {axis: xarray.DataArray(at, dims="observed") for axis, at in zip(along, places, strict=True)}
+        groups["log_likelihood"] = scores.isel(chosen)
     # ArviZ 1 replaced its own container with xarray's.
     return (
         arviz.InferenceData(**groups)

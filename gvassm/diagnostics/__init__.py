@@ -5,6 +5,7 @@
 
 from gvassm.diagnostics._backtest import backtest
 from gvassm.diagnostics._bound import compare_factors, pareto_k
+from gvassm.diagnostics._error import variational_error
 from gvassm.diagnostics._predictive import predictive_check
 
-__all__ = ["backtest", "compare_factors", "pareto_k", "predictive_check"]
+__all__ = ["backtest", "compare_factors", "pareto_k", "predictive_check", "variational_error"]

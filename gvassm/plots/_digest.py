@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gvassm._core.memory import require_memory
 from gvassm._modeling.description import Description
+from gvassm._posterior.chains import ChainDraws
 from gvassm._posterior.posterior import Posterior, result_of
 from gvassm._posterior.result import Result
 
@@ -119,8 +120,12 @@ class Digest(Posterior):
         # A band needs only each time's own marginal, which spares drawing the whole panel.
         mean, sd, _ = self.log_intensity.column(column)
         random, exposure = np.random.default_rng(0), self.exposure[:, column]
-        log_rates = random.normal(mean, sd, (self.replicate_draws, len(mean))) + np.log(exposure)
-        counts = random.poisson(np.exp(np.nan_to_num(log_rates).clip(max=40)))
+        log_rates = random.normal(mean, sd, (self.replicate_draws, len(mean)))
+        if isinstance(draws := self.result.draws, ChainDraws) and draws.held(False) >= _FEWEST_DRAWS:
+            # Exact marginals are skewed where the counts are small.
+            kept = self.layout.split(draws.chains.kept)[self.intensity.panel][..., column].flatten(0, 1)
+            log_rates = kept.cpu().numpy()[random.integers(len(kept), size=self.replicate_draws)]
+        counts = random.poisson(np.exp(np.nan_to_num(log_rates + np.log(exposure)).clip(max=40)))
         return Band.of(np.where(np.isnan(exposure), np.nan, counts))
 
     @property

@@ -38,7 +38,7 @@ def trace(posterior: Posterior, *, start: int = 0, ax: Axes | None = None) -> Ax
 
 
 def parameters(posterior: Posterior, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Medians with 50% and 90% intervals, which for static parameters tend to be too narrow.
+    """Medians with 50% and 90% intervals.
 
     With no `name`, there is a row for each scalar parameter. A named scalar gets a histogram, and any other
     named parameter a row for each entry, sorted if there are over 40.

@@ -1,0 +1,99 @@
+"""The chains against quadrature, whatever guides them, and what they say when they fail."""
+
+import level
+import numpy as np
+import pytest
+import torch
+from cases import quick_fit
+from torch.distributions import Normal
+
+import gvassm
+from gvassm._inference.sampling import choice, tuning
+from gvassm._inference.sampling.walker import NoiseWalker
+
+pytestmark = pytest.mark.filterwarnings("error::gvassm.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return level.exact(level.series())
+
+
+@pytest.fixture
+def in_the_familys_noise(monkeypatch):
+    """As for a model whose states are too wide to be conditioned on its parameters."""
+    monkeypatch.setattr(choice, "_conditional", lambda *_: None, raising=False)
+
+
+@pytest.mark.usefixtures("in_the_familys_noise")
+@pytest.mark.parametrize(
+    "family", [gvassm.Family(1), gvassm.Family(0, linked=False)], ids=["coupled", "poor"]
+)
+def test_draws_match_quadrature(family, exact):
+    fit = quick_fit(level.Level(level.series()), family, steps=400 if family.linked else 5)
+    posterior = fit.refine(seed=0)
+    assert (posterior.stop_reason, posterior.doubts) == ("converged", ())
+    assert max(level.distances(posterior, exact)) < 0.13 < max(level.distances(fit, exact))
+
+
+@pytest.mark.usefixtures("in_the_familys_noise")
+def test_a_wrong_jacobian_would_be_caught(exact, monkeypatch):
+    """The chains converge and raise no alarm, so only the comparison above stands in its way."""
+
+    class Faulty(NoiseWalker):
+        def __init__(self, target, q):
+            super().__init__(target, q)
+            self.fault = np.zeros(q.noise_size)  # as if the Jacobian of sd = exp(u) were counted twice
+            self.fault[self.statics] = float(q.stddev[-1])
+
+        def slope(self, position):
+            return super().slope(position) + self.fault
+
+        def point(self, position):
+            point = super().point(position)
+            return point._replace(height=point.height + self.fault @ position)
+
+    monkeypatch.setattr(choice, "NoiseWalker", Faulty)
+    fit = quick_fit(level.Level(level.series()), gvassm.Family(0, linked=False), steps=200)
+    assert level.distances(fit.refine(seed=0), exact)[0] > 0.25
+
+
+class TwoSigns(level.Level):
+    """The data fix only the square of `root`, and the prior has mass at both signs."""
+
+    def __init__(self, y):
+        gvassm.StateSpaceModel.__init__(self, y, state_dim=1, priors={"root": Normal(0.0, 3.0)})
+
+    def transition(self, previous, params, t):
+        return Normal(previous, 0.1)
+
+    def observation(self, state, params, t):
+        return Normal(params["root"] ** 2 + 0.01 * state, 0.5)
+
+
+@pytest.mark.usefixtures("in_the_familys_noise")
+def test_chains_in_different_modes_are_named(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_STEPS", 4)
+    model = TwoSigns(torch.full((8, 1), 4.0))
+    q = gvassm.Family(0, linked=False).build(model)
+    with torch.no_grad():
+        q.origin[-1], q.static_log_scale[0] = 0.0, 0.0
+    with pytest.warns(gvassm.ConvergenceWarning, match=r"disagree, by R-hat, on root \(.*several modes"):
+        posterior = gvassm.Posterior(model, q).refine(40, seed=1)
+    assert not posterior.converged
+    assert "in doubt" in repr(posterior)
+
+
+class Cliff(level.Level):
+    def observation(self, state, params, t):
+        return Normal(state + 100 * (params["sd"] > 0.9), level.NOISE)
+
+
+@pytest.mark.usefixtures("in_the_familys_noise")
+def test_divergences_are_reported(monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_STAGES", 1)
+    monkeypatch.setattr(tuning, "MOST_STEPS", 4)
+    q = quick_fit(level.Level(level.series()), gvassm.Family(0, linked=False), steps=200).approximation
+    with pytest.warns(gvassm.ConvergenceWarning) as caught:
+        gvassm.Posterior(Cliff(level.series()), q).refine(20, chains=1, seed=0)
+    assert any("moves diverged" in str(warning.message) for warning in caught)
