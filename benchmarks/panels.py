@@ -74,4 +74,4 @@ class PlainTorchDiffusion(PoissonDiffusion):
     """The same model as a user would have it: a subclass's own methods are never given the kernel."""
 
     def observation(self, state: torch.Tensor, params: dict, t: torch.Tensor) -> torch.distributions.Poisson:
-        return torch.distributions.Poisson(state.exp())
+        return super().observation(state, params, t)

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import socket
 import threading
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -22,8 +23,8 @@ def _resident(field: str) -> int:
     return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
 
 
-def _peak_bytes(panel: panels.Panel) -> int:
-    """The rise in peak resident memory over building and fitting the model."""
+def peak_bytes(work: Callable[[], object]) -> int:
+    """The rise in peak resident memory over some work."""
     gc.collect()
     return_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")
@@ -39,7 +40,7 @@ def _peak_bytes(panel: panels.Panel) -> int:
     with ThreadPoolExecutor(1) as pool:
         peak, before = pool.submit(watch), _resident("VmRSS")
         try:
-            fit_quietly(PoissonDiffusion(*panel), steps=110)
+            work()
         finally:
             done.set()
     return peak.result() - before
@@ -48,10 +49,11 @@ def _peak_bytes(panel: panels.Panel) -> int:
 def _first_and_second_peaks(panel: panels.Panel) -> tuple[int, int]:
     """A process's first fit also loads code, since torch and SciPy load theirs on first use."""
     torch.set_num_threads(1)
-    return _peak_bytes(panel), _peak_bytes(panel)
+    first, second = (peak_bytes(lambda: fit_quietly(PoissonDiffusion(*panel), steps=110)) for _ in range(2))
+    return first, second
 
 
-def _processes(count: int) -> ProcessPoolExecutor:
+def processes(count: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
 
 
@@ -71,7 +73,7 @@ def sizes(data: Path | None) -> None:
 
 def memory(data: Path | None) -> None:
     for shape, panel in _cases(data).items():
-        with _processes(1) as pool:
+        with processes(1) as pool:
             first, second = pool.submit(_first_and_second_peaks, panel).result()
         report(
             f"{shape}: peak memory an entry",
@@ -96,7 +98,7 @@ def _ranked_step(rank: int, size: int, port: int, panel: panels.Panel) -> float:
     os.environ.update(RANK=str(rank), WORLD_SIZE=str(size), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
-    return step_seconds(panels.PlainTorchDiffusion(*panel), 150, 2, draws=8)
+    return step_seconds(panels.PlainTorchDiffusion(*panel), 150, 2, draws=8, compile=False)
 
 
 def ranks(data: Path | None) -> None:
@@ -105,10 +107,10 @@ def ranks(data: Path | None) -> None:
         port = probe.getsockname()[1]
     times = []
     for size in (1, 2):
-        with _processes(size) as pool:
+        with processes(size) as pool:
             jobs = [pool.submit(_ranked_step, rank, size, port, panels.flu(data)) for rank in range(size)]
             times.append(max(job.result() for job in jobs))
-    report("flu in plain torch, 8 draws a step: two ranks against one", f"{times[0] / times[1]:.2f} x")
+    report("flu with compile=False, 8 draws a step: two ranks against one", f"{times[0] / times[1]:.2f} x")
 
 
 def gpu(data: Path | None) -> None:

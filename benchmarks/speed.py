@@ -2,25 +2,22 @@
 
 import argparse
 import os
-import shlex
-import subprocess
 import time
 from itertools import islice
 from pathlib import Path
 
 import banded
+import compiled
 import numpy as np
 import panels
 import scaling
 import torch
-from timing import cores, fit_quietly, report, seconds, step_seconds
+from timing import baseline_seconds, cores, fit_quietly, report, step_seconds
 
 import gvassm
-from gvassm._modeling.distributions import unvalidated
-from gvassm._modeling.model import joint_of
 from gvassm.models import PoissonDiffusion
 
-PARTS = ("steps", "user", "nuts", "recursions", "sizes", "memory", "threads", "ranks", "gpu")
+PARTS = ("steps", *compiled.PARTS, "nuts", "recursions", "sizes", "memory", "threads", "ranks", "gpu")
 WARMUPS = (50, 100, 200)
 
 
@@ -33,32 +30,12 @@ def steps(args: argparse.Namespace) -> None:
         report(f"{name}: a step of fit()", f"{1e6 * ours:,.0f} us")
         rivals = {}
         if args.baseline:
-            command = shlex.split(args.baseline.format(case=name, steps=count))
-            runs = [
-                subprocess.run(command, check=True, capture_output=True, text=True).stdout for _ in range(2)
-            ]
-            rivals["the baseline command"] = min(1e-6 * float(printed.split()[-1]) for printed in runs)
+            rivals["the baseline command"] = baseline_seconds(args.baseline, name, count)
         if model is flu:
             rivals["Pyro's low-rank guide"] = min(peers.pyro_low_rank(flu, 200)[0] for _ in range(3))
             rivals["NumPyro's low-rank guide"] = peers.numpyro_low_rank(flu, 1000)[0]
         for rival, theirs in rivals.items():
             report(f"{name}: a step of {rival}", f"{1e6 * theirs:,.0f} us, {theirs / ours:.1f} x ours")
-
-
-def user(args: argparse.Namespace) -> None:
-    model = panels.PlainTorchDiffusion(*panels.flu(args.data))
-    q = gvassm.Family().build(model)
-    leaves = {name: x.clone().requires_grad_() for name, x in q.split(q.sample()).items()}
-
-    def own() -> None:
-        for _ in range(600):
-            torch.autograd.grad(joint_of(model).log_density(leaves), list(leaves.values()))
-
-    with unvalidated():
-        alone = seconds(own, 3) / 600
-    step = step_seconds(model, 600)
-    report("flu in plain torch: its value and gradient alone", f"{1e6 * alone:,.0f} us")
-    report("flu in plain torch: a step of fit()", f"{1e6 * step:,.0f} us, {step / alone:.2f} x that")
 
 
 def nuts(args: argparse.Namespace) -> None:
@@ -117,6 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", type=Path, help="a folder with flu/, french/ and measles/; else simulated")
+    parser.add_argument("--gallery", type=Path, help="a folder with gallery.py; else everyday.py's models")
     parser.add_argument("--reference", type=Path, help="a folder with flu.npz; else a long NUTS run is made")
     parser.add_argument("--baseline", help="a command, with {case} and {steps}, that prints us a step last")
     parser.add_argument("--nuts-seconds", type=float, default=120, help="the most to give one NUTS chain")
@@ -132,7 +110,7 @@ def main() -> None:
             if part == "recursions":
                 banded.recursions()
             else:
-                {"steps": steps, "user": user, "nuts": nuts}[part](args)
+                {"steps": steps, "nuts": nuts, **compiled.PARTS}[part](args)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Ways of timing that the speed benchmarks share."""
 
 import os
+import shlex
+import subprocess
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -39,19 +41,33 @@ def step_seconds(model: gvassm.StateSpaceModel, steps: int, repeats: int = 3, **
     return (fit(steps + 1) - fit(1)) / steps
 
 
-def window_step_seconds(model: gvassm.StateSpaceModel, steps: int) -> float:
-    """The same, timed inside one fit. On a large panel, the start's time varies too much to be subtracted."""
+@contextmanager
+def timed_windows() -> Iterator[list[float]]:
+    """Gives a list, which gains the seconds of each window of steps that a fit keeps."""
     advance, times = Run.advance, []
 
     def timed(run: Run) -> bool:
         began = time.perf_counter()
-        sound = advance(run)
-        times.append(time.perf_counter() - began)
+        if sound := advance(run):
+            times.append(time.perf_counter() - began)
         return sound
 
     with mock.patch.object(Run, "advance", timed):
+        yield times
+
+
+def window_step_seconds(model: gvassm.StateSpaceModel, steps: int) -> float:
+    """A step, timed inside one fit. On a large panel, the start's time varies too much to be subtracted."""
+    with timed_windows() as times:
         fit_quietly(model, steps=steps)
     return sum(times) / steps
+
+
+def baseline_seconds(command: str, case: str, steps: int) -> float:
+    """A step of a command that prints its microseconds a step last."""
+    words = shlex.split(command.format(case=case, steps=steps))
+    runs = [subprocess.run(words, check=True, capture_output=True, text=True).stdout for _ in range(2)]
+    return min(1e-6 * float(printed.split()[-1]) for printed in runs)
 
 
 @contextmanager

@@ -187,19 +187,26 @@ double condition_factors(const DrawArgs<T>& a, const FamilyWorkspace<T>& work) {
   const auto c = work.factor(a.family);
   const auto k = series(work.capacitance, s.times, q);
   work.panel.collect(k, work.d);
-  for (Index t = 0; t < s.times; ++t)
-    for (Index i = 0; i < q; ++i) {
-      T entry = -work.d[t * q + i];
-      for (Index j = 0; j <= i; ++j) entry += c.diag(t)[i * q + j] * omega[t * q + j];
-      if (t > 0)
-        for (Index j = 0; j < q; ++j) entry += c.sub(t - 1)[i * q + j] * omega[(t - 1) * q + j];
-      work.d[t * q + i] = entry;
+  with_block_size(q, [c, omega, d = work.d](auto n) {
+    for (Index t = 0; t < c.times; ++t) {
+      const T *diag = c.diagonal + t * n * n, *sub = c.sub(t - 1), *now = omega + t * n;
+      for_each_index(n, [&](Index i) GVASSM_LAMBDA {
+        T entry = -d[t * n + i];
+        for (Index j = 0; j <= i; ++j) entry += diag[i * n + j] * now[j];
+        if (sub) entry += dot<decltype(n)>(n, sub + i * n, now - n);
+        d[t * n + i] = entry;
+      });
     }
+  });
   constexpr double kBroken = std::numeric_limits<double>::quiet_NaN();
   if (factorise_capacitance(c, q, k) != kNoFailure) return kBroken;
   if (solve_series<T>(k.view(), q, work.d, work.d, false) != kNoFailure) return kBroken;
   double total = log_determinant(c, q) - log_determinant(k.view(), q);
-  for (Index i = 0; i < s.times * q; ++i) total += 0.5 * (work.d[i] * work.d[i] - omega[i] * omega[i]);
+  Pack<T> squares{};
+  for_each_pack<T>(0, s.times * q, [&](auto lanes) GVASSM_LAMBDA {
+    squares += lanes.get(work.d) * lanes.get(work.d) - lanes.get(omega) * lanes.get(omega);
+  });
+  total += 0.5 * sum_lanes<T>(squares);
   return solve_series<T>(k.view(), q, work.d, work.d, true) == kNoFailure ? total : kBroken;
 }
 
@@ -212,8 +219,13 @@ void draw(const DrawArgs<T>& a, const Launch& launch) {
   const FlushSubnormals flush;
 
   copy(s.times * q * q, work.diag, a.family.covariance.factor.diag);
+  // The diagonals are gathered in d, which is not yet in use, so that exp runs on whole packs.
   for (Index t = 0; t < s.times; ++t)
-    for (Index j = 0; j < q; ++j) work.diag[(t * q + j) * q + j] = std::exp(work.diag[(t * q + j) * q + j]);
+    for (Index j = 0; j < q; ++j) work.d[t * q + j] = work.diag[(t * q + j) * q + j];
+  for_each_pack<T>(0, s.times * q,
+                   [&](auto lanes) GVASSM_LAMBDA { lanes.set(work.d, exp_lanes<T>(lanes.get(work.d))); });
+  for (Index t = 0; t < s.times; ++t)
+    for (Index j = 0; j < q; ++j) work.diag[(t * q + j) * q + j] = work.d[t * q + j];
   // A broken solve stops early, and must not leave an earlier draw's factors behind.
   const auto solve_factors = [&](const T* noise, T* z) {
     if (solve_series(work.factor(a.family), q, noise + s.unknowns(), z, true) != kNoFailure)

@@ -135,10 +135,27 @@ void carry_gradient(const GradientArgs<T>& a, const FamilyWorkspace<T>& work, co
   panel.tiles.carry_between_spans(Direction::kForwards, kGradientGain, launch, add_row, join);
 }
 
+template <class T>
+GVASSM_INLINE void project_usual_row(const FamilyWorkspace<T>& work, Index t, const Tile<T> tile) {
+  const T *z = work.z + t * kUsualFactors, *columns = work.panel.columns;
+  const Index stride = work.panel.stride;
+  Pack<T> sums[kUsualFactors] = {};
+  for (Index at = tile.begin; at < tile.end; at += kLanes<T>) {
+    const Pack<T> total = load(tile.row(kTotal) + at);
+    GVASSM_UNROLL for (int j = 0; j < kUsualFactors; ++j) {
+      sums[j] += total * load(columns + j * stride + at);
+      tile.add(kColumnGradient + j, at, z[j] * total);
+    }
+  }
+  T* out = work.panel.sums_at(tile.strip, t);
+  GVASSM_UNROLL for (int j = 0; j < kUsualFactors; ++j) out[j] = sum_lanes<T>(sums[j]);
+}
+
 // Passes kTotal on to the loadings, and to the factors as the tile's partial sum.
 template <class T>
 void project_row(const FamilyWorkspace<T>& work, Index t, const Tile<T> tile) {
   const Panel<T>& panel = work.panel;
+  if (panel.factors == kUsualFactors) return project_usual_row(work, t, tile);
   for (Index j = 0; j < panel.factors; ++j) {
     const T z = work.z[t * panel.factors + j], *column = panel.columns + j * panel.stride;
     T* column_gradient = tile.row(kColumnGradient + j);
@@ -167,8 +184,10 @@ double factor_gradient(const GradientArgs<T>& a, const FamilyWorkspace<T>& work)
 
   T* adjoint = a.natural ? a.mean_gradient + s.unknowns() : work.z_shift;
   fill<T>(s.times * q, adjoint, 0);
-  for (Index number = 0; number < panel.tiles.strips; ++number)
-    for (Index t = 0; t < s.times; ++t) add_scaled<T>(q, adjoint + t * q, 1, panel.sums_at(number, t));
+  with_block_size(q, [&](auto n) {
+    for (Index number = 0; number < panel.tiles.strips; ++number)
+      for (Index t = 0; t < s.times; ++t) add_scaled<T>(n, adjoint + t * n, 1, panel.sums_at(number, t));
+  });
   const auto c = work.factor(a.family);
   if (solve_series<T>(c, q, adjoint, adjoint, false) != kNoFailure)
     fill(s.times * q, adjoint, std::numeric_limits<T>::quiet_NaN());
@@ -176,13 +195,16 @@ double factor_gradient(const GradientArgs<T>& a, const FamilyWorkspace<T>& work)
   const auto out = series(a.gradient.factor, s.times, q);
   with_block_size(q, [&](auto n) {
     for (Index t = 0; t < s.times; ++t) {
-      const T *z = work.z + t * n, *pull = adjoint + t * n;
-      for (Index i = 0; i < n; ++i) {
-        for (Index j = 0; j < n; ++j) out.diag(t)[i * n + j] = j <= i ? -z[i] * pull[j] : T(0);
-        out.diag(t)[i * n + i] *= c.diag(t)[i * n + i];
-        if (t + 1 < s.times)
-          for (Index j = 0; j < n; ++j) out.sub(t)[i * n + j] = -z[n + i] * pull[j];
-      }
+      const T* __restrict z = work.z + t * n, * __restrict pull = adjoint + t * n,
+                          *given = c.diagonal + t * n * n;
+      T* __restrict diag = out.diagonal + t * n * n, * __restrict sub = out.sub(t);
+      for_each_index(n, [&](Index i) GVASSM_LAMBDA {
+        const T own = -z[i], pivot = given[i * n + i];
+        for_each_index(n, [&](Index j) GVASSM_LAMBDA {
+          diag[i * n + j] = j < i ? own * pull[j] : j == i ? own * pull[j] * pivot : T(0);
+        });
+        if (sub) for_each_index(n, [&](Index j) GVASSM_LAMBDA { sub[i * n + j] = -z[n + i] * pull[j]; });
+      });
     }
   });
   const auto squares = [](Index n, const T* x) { return dot<Index>(n, x, x); };

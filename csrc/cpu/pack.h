@@ -3,6 +3,7 @@
 
 #include <cstring>
 #include <limits>
+#include <utility>
 
 #include "core/target.h"
 
@@ -71,6 +72,28 @@ GVASSM_INLINE T sum_lanes(V pack) {
     Half halves[2];
     std::memcpy(halves, &pack, Bytes);
     return sum_lanes<T, Bytes / 2>(halves[0] + halves[1]);
+  }
+}
+
+// The sums of neighbouring lanes: those of a, and then those of b.
+template <class T, std::size_t... Lane>
+GVASSM_INLINE Pack<T> sum_pairs(Pack<T> a, Pack<T> b, std::index_sequence<Lane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, 2 * Lane...) + __builtin_shufflevector(a, b, (2 * Lane + 1)...);
+#else
+  using Mask = Pack<BitsOf<T>>;
+  return __builtin_shuffle(a, b, Mask{2 * Lane...}) + __builtin_shuffle(a, b, Mask{(2 * Lane + 1)...});
+#endif
+}
+
+// With Count as many as there are lanes, lane n is the sum of the lanes of packs[n].
+template <class T, Index Count>
+GVASSM_INLINE Pack<T> sum_each(const Pack<T>* packs) {
+  if constexpr (Count == 1) {
+    return packs[0];
+  } else {
+    return sum_pairs<T>(sum_each<T, Count / 2>(packs), sum_each<T, Count / 2>(packs + Count / 2),
+                        std::make_index_sequence<kLanes<T>>{});
   }
 }
 

@@ -7,6 +7,9 @@
 
 namespace gvassm::GVASSM_TARGET {
 
+// The default number of factors, which has code of its own where that pays.
+constexpr int kUsualFactors = 4;
+
 // The first of a tile's scratch rows: a row's CapacitanceWeights, and w and s of the row after it.
 enum : Index { kDiag, kSub, kRhs, kWAfter, kSAfter, kWeightRows };
 
@@ -56,7 +59,12 @@ struct Panel {
   // (B z) at the pack of sites from `at` on
   GVASSM_INLINE Pack<T> expand(const T* z, Index at) const {
     Pack<T> sum{};
-    for (Index j = 0; j < factors; ++j) sum += z[j] * load(columns + j * stride + at);
+    const auto add = [&](Index j) GVASSM_LAMBDA { sum += z[j] * load(columns + j * stride + at); };
+    if (factors == kUsualFactors) {
+      for_each_index(Fixed<kUsualFactors>{}, add);
+    } else {
+      for_each_index(factors, add);
+    }
     return sum;
   }
 
@@ -72,25 +80,28 @@ struct Panel {
 
   // Adds up the strips: k = W' Psi^-1 W (lower triangles of the diagonal blocks), rhs (T, q) = W' A' s.
   void collect(Series<T> k, T* rhs) const {
-    const Index q = factors, count = times * sums_per_time();
+    const Index count = times * sums_per_time();
     for (Index number = 1; number < tiles.strips; ++number)
       add_scaled<T>(count, sums, 1, sums + number * count);
-    const T* next = sums;
-    for (Index t = 0; t < times; ++t) {
-      T *diag = k.diag(t), *sub = k.sub(t - 1);
-      for (Index i = 0; i < q; ++i) {
-        rhs[t * q + i] = *next++;
-        for (Index j = 0; j <= i; ++j, next += 2) {
-          diag[i * q + j] = next[0];
-          if (sub) sub[i * q + j] = sub[j * q + i] = next[1];
-        }
+    with_block_size(factors, [=, next = sums](auto q) {
+      const T* from = next;
+      for (Index t = 0; t < k.times; ++t) {
+        T *diag = k.diag(t), *sub = k.sub(t - 1);
+        for_each_index(q, [&](Index i) GVASSM_LAMBDA {
+          rhs[t * q + i] = *from++;
+          for (Index j = 0; j <= i; ++j, from += 2) {
+            diag[i * q + j] = from[0];
+            if (sub) sub[i * q + j] = sub[j * q + i] = from[1];
+          }
+        });
       }
-    }
+    });
   }
 
  private:
   void sum_settled(const Tile<T>& tile, Index t) const {
     T* out = sums_at(tile.strip, t);
+    if (factors == kUsualFactors) return sum_usual(tile, out);
     for (Index j = 0; j < factors; ++j) {
       T* rhs = out++;
       for (Index k = 0; k <= j; k += 4) {
@@ -100,6 +111,37 @@ struct Panel {
         if (left == 3) sum_strip<3>(tile, j, k, rhs, out);
         if (left >= 4) sum_strip<4>(tile, j, k, rhs, out);
       }
+    }
+  }
+
+  // Adding up the lanes of several sums together takes a third of the instructions.
+  GVASSM_INLINE void sum_usual(const Tile<T>& tile, T* out) const {
+    constexpr int kSums = kUsualFactors * (kUsualFactors + 2);
+    Pack<T> totals[kSums + kLanes<T>] = {};
+    const auto add_up = [&](auto from, auto to) GVASSM_LAMBDA {
+      constexpr int kFrom = decltype(from){}, kTo = decltype(to){};
+      for (Index at = tile.begin; at < tile.end; at += kLanes<T>) {
+        GVASSM_UNROLL for (int j = kFrom; j < kTo; ++j) {
+          const Pack<T> b = load(columns + j * stride + at);
+          const Pack<T> diag = b * load(tile.row(kDiag) + at), sub = b * load(tile.row(kSub) + at);
+          Pack<T>* row = totals + j * (j + 2);
+          row[0] += b * load(tile.row(kRhs) + at);
+          GVASSM_UNROLL for (int k = 0; k <= j; ++k) {
+            const Pack<T> other = load(columns + k * stride + at);
+            row[1 + 2 * k] += diag * other;
+            row[2 + 2 * k] += sub * other;
+          }
+        }
+      }
+    };
+    if constexpr (kPackBytes == 64) {  // which has registers for all the sums at once
+      add_up(Fixed<0>{}, Fixed<4>{});
+    } else {
+      add_up(Fixed<0>{}, Fixed<2>{}), add_up(Fixed<2>{}, Fixed<3>{}), add_up(Fixed<3>{}, Fixed<4>{});
+    }
+    GVASSM_UNROLL for (Index at = 0; at < kSums; at += kLanes<T>) {
+      const Pack<T> sums = sum_each<T, kLanes<T>>(totals + at);
+      at + kLanes<T> <= kSums ? store(out + at, sums) : Partial<T>{at, kSums - at}.set(out, sums);
     }
   }
 

@@ -3,6 +3,7 @@
 
 #include "core/kernels.h"
 #include "core/recursions.h"
+#include "cpu/columns.h"
 #include "cpu/parallel.h"
 
 namespace gvassm::GVASSM_TARGET {
@@ -16,6 +17,16 @@ auto with_block_size(Index q, const Body& body) {
   } else {
     return q == Q ? body(Fixed<Q>{}) : with_block_size<Largest, Q + 1>(q, body);
   }
+}
+
+// Calls body(i) for each i below a size, unrolled if that is fixed.
+template <class Body>
+GVASSM_INLINE void for_each_index(Index size, const Body& body) {
+  for (Index i = 0; i < size; ++i) body(i);
+}
+template <int N, class Body>
+GVASSM_INLINE void for_each_index(Fixed<N>, const Body& body) {
+  GVASSM_UNROLL for (Index i = 0; i < N; ++i) body(i);
 }
 
 // One member of a batch of Blocks.
@@ -95,10 +106,59 @@ Index solve_series(Series<const T> c, Index factors, const T* rhs, T* x, bool tr
   });
 }
 
+// add_precision_step and cholesky_step at every time, on whole columns. Entries above a diagonal are carried
+// along unused, and cleared at the end.
+template <class T>
+Index factorise_by_columns(Series<const T> c, Series<T> k) {
+  using Block = Columns<T>;
+  using Column = typename Block::Column;
+  const Column row = {0, 1, 2, 3};
+  Block before{};  // what the blocks to the left add to this diagonal block
+  for (Index t = 0; t < c.times; ++t) {
+    const bool last = t + 1 == c.times;
+    const T *l = c.diag(t), *m = last ? l : c.sub(t);
+    const Block own = Block::of_transpose(l).transposed(), left = Block::of_transpose(m).transposed();
+    Block diag = Block::of_transpose(k.diag(t)).transposed(), sub{};
+    if (!last) sub = Block::of_transpose(k.sub(t)).transposed();
+    GVASSM_UNROLL for (int j = 0; j < 4; ++j) {
+      GVASSM_UNROLL for (int n = 0; n <= j; ++n) {
+        diag.at[j] += own.at[n] * l[4 * j + n];
+        sub.at[j] += left.at[n] * l[4 * j + n];
+      }
+      diag.at[j] += before.at[j];
+      before.at[j] = Column{};
+      GVASSM_UNROLL for (int n = 0; n < 4; ++n) before.at[j] += left.at[n] * m[4 * j + n];
+    }
+    Column reciprocals;
+    GVASSM_UNROLL for (int j = 0; j < 4; ++j) {
+      const T reciprocal = reciprocals[j] = T(1) / diag.at[j][j];
+      GVASSM_UNROLL for (int n = j + 1; n < 4; ++n) {
+        const T ratio = diag.at[j][n] * reciprocal;
+        diag.at[n] -= diag.at[j] * ratio, sub.at[n] -= sub.at[j] * ratio;
+      }
+      const Column scaled = sub.at[j] * reciprocal;
+      GVASSM_UNROLL for (int n = 0; n < 4; ++n) before.at[n] -= scaled * sub.at[j][n];
+    }
+    Column scales;
+    for (int j = 0; j < 4; ++j) scales[j] = std::sqrt(reciprocals[j]);
+    bool positive = true;
+    GVASSM_UNROLL for (int j = 0; j < 4; ++j) {
+      positive &= scales[j] > T(0) && is_finite(scales[j]);
+      diag.at[j] = row >= T(j) ? diag.at[j] * scales[j] : Column{};
+      sub.at[j] *= scales[j];
+    }
+    diag.write(k.diag(t));
+    if (!last) sub.write(k.sub(t));
+    if (!positive) return t;
+  }
+  return kNoFailure;
+}
+
 // Turns k, which holds W' Psi^-1 W, into the Cholesky factor of that plus C C'.
 template <class T>
 Index factorise_capacitance(Series<const T> c, Index factors, Series<T> k) {
-  return with_block_size(factors, [=](auto q) {
+  if (factors == 4) return factorise_by_columns(c, k);
+  return with_block_size<3>(factors, [=](auto q) {
     for (Index t = 0; t < c.times; ++t) {
       add_precision_step(q, c.diag(t), c.sub(t - 1), c.sub(t), k.diag(t), k.sub(t));
       if (!cholesky_step<T>(q, k.sub(t - 1), k.diag(t), k.sub(t))) return t;

@@ -5,6 +5,8 @@
 // shape alone and sums over tiles are added in order, so a result does not depend on the number of threads.
 #pragma once
 
+#include <algorithm>
+
 #include "core/blocks.h"
 #include "cpu/pack.h"
 #include "cpu/parallel.h"
@@ -81,13 +83,20 @@ struct Tiles {
   // Calls body(t, tile) for every tile, at each of its times in turn.
   template <class Body>
   void sweep(Direction direction, const Launch& launch, const Body& body) const {
+    // The tiles are worked out beforehand, since their divisions cost as much as a short row does.
+    constexpr Index kAbreast = 32;
     const auto sweep_range = [&](Index begin, Index end) {
       for (Index span = begin / strips; span * strips < end; ++span) {
-        const Index left = begin - span * strips, right = end - span * strips;
-        const Index first = at(span, 0).first, stop = at(span, 0).stop;
-        for (Index step = 0; step < stop - first; ++step)
-          for (Index strip = left > 0 ? left : 0; strip < right && strip < strips; ++strip)
-            body(direction == Direction::kForwards ? first + step : stop - 1 - step, at(span, strip));
+        const Index right = std::min(end - span * strips, strips);
+        for (Index left = std::max<Index>(begin - span * strips, 0); left < right; left += kAbreast) {
+          const Index abreast = std::min(kAbreast, right - left);
+          Tile<T> tiles[kAbreast];
+          for (Index n = 0; n < abreast; ++n) tiles[n] = at(span, left + n);
+          const Index first = tiles[0].first, stop = tiles[0].stop;
+          for (Index step = 0; step < stop - first; ++step)
+            for (Index n = 0; n < abreast; ++n)
+              body(direction == Direction::kForwards ? first + step : stop - 1 - step, tiles[n]);
+        }
       }
     };
     // One range a thread, since memory is read fastest in long runs.

@@ -3,6 +3,7 @@
 
 #include <atomic>
 
+#include "cpu/columns.h"
 #include "replay/loop.h"
 
 namespace gvassm::GVASSM_TARGET {
@@ -54,23 +55,11 @@ struct Matrix {
 
 // to[i + n, j + m] = from[j + m, i + n] for n and m below 4.
 GVASSM_INLINE void transpose_block(const Matrix& to, const Matrix& from, Index i, Index j) {
-  typedef double Four __attribute__((vector_size(32), aligned(8)));
-  Four in[4];
-  GVASSM_UNROLL
-  for (int m = 0; m < 4; ++m) in[m] = *reinterpret_cast<const Four*>(&from(j + m, i));
-#if defined(__AVX2__)
-  const Four pairs[4] = {_mm256_unpacklo_pd(in[0], in[1]), _mm256_unpackhi_pd(in[0], in[1]),
-                         _mm256_unpacklo_pd(in[2], in[3]), _mm256_unpackhi_pd(in[2], in[3])};
-  GVASSM_UNROLL
-  for (int n = 0; n < 2; ++n) {
-    _mm256_storeu_pd(&to(i + n, j), _mm256_permute2f128_pd(pairs[n], pairs[n + 2], 0x20));
-    _mm256_storeu_pd(&to(i + n + 2, j), _mm256_permute2f128_pd(pairs[n], pairs[n + 2], 0x31));
-  }
-#else
-  GVASSM_UNROLL
-  for (int n = 0; n < 4; ++n)
-    *reinterpret_cast<Four*>(&to(i + n, j)) = Four{in[0][n], in[1][n], in[2][n], in[3][n]};
-#endif
+  using Column = Columns<double>::Column;
+  Columns<double> in;
+  GVASSM_UNROLL for (int m = 0; m < 4; ++m) in.at[m] = *reinterpret_cast<const Column*>(&from(j + m, i));
+  const Columns<double> out = in.transposed();
+  GVASSM_UNROLL for (int n = 0; n < 4; ++n) * reinterpret_cast<Column*>(&to(i + n, j)) = out.at[n];
 }
 
 inline void run_transpose(const Step& step, double* const* buffers, const Launch& launch) {
