@@ -151,8 +151,10 @@ def parquet_rows(data: bytes, source: Source) -> list[Row]:
     with source.parsed_as("Parquet file"):
         about = parquet.read_metadata(io.BytesIO(data))
         groups = [about.row_group(k) for k in range(about.num_row_groups)]
-        source.limit(about.num_rows, MOST_LINES, "rows")
-        source.limit(sum(g.column(k).num_values for g in groups for k in range(g.num_columns)))
+        # Asking a group about one of its columns would end the process if that record were damaged.
+        height = max(about.num_rows, sum(group.num_rows for group in groups))
+        source.limit(height, MOST_LINES, "rows")
+        source.limit(height * about.num_columns)
         source.limit(sum(group.total_byte_size for group in groups), MOST_BYTES, "bytes")
         # As dictionaries, texts that repeat are held once.
         file = parquet.ParquetFile(io.BytesIO(data), read_dictionary=about.schema.names)
