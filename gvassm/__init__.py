@@ -11,6 +11,7 @@ from gvassm._inference.self_check import find_fault as _find_fault
 from gvassm._inference.variational.adadelta import FusedAdadelta
 from gvassm._inference.variational.objective import NegativeELBO
 from gvassm._modeling.model import StateSpaceModel
+from gvassm._modeling.multinomial import Multinomial
 from gvassm._posterior.fit import fit
 from gvassm._posterior.posterior import FitError, Posterior, load
 
@@ -24,6 +25,7 @@ __all__ = [
     "Family",
     "FitError",
     "FusedAdadelta",
+    "Multinomial",
     "NegativeELBO",
     "Particles",
     "Posterior",

@@ -1,6 +1,6 @@
 """The family in which the states are conditional on the static parameters.
 
-    static = centre + static_root @ skewed(noise)
+    static ~ a bent normal, as in statics.py
     state  ~ the posterior of a linear Gaussian model whose coefficients are linear in `static`
 
 Scales are linear in their logarithms. So the states' links and sds follow a variance, stay stable however
@@ -8,7 +8,7 @@ far it moves, and need no code of the user's to be drawn. docs/fitting.md has th
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,26 +18,12 @@ from gvassm._core.backend import holds_data
 from gvassm._core.random import noise_source
 from gvassm._family.chain import Chain, Groups, LinearModel
 from gvassm._family.chain_reference import ReferenceChain
+from gvassm._family.statics import Statics
 from gvassm._family.transport import LOG_TWO_PI, Transport
 from gvassm._modeling.layout import Layout
 from gvassm._modeling.noiseless import windows
 
-_MEAN_HYPOTENUSE = 1.3545308064813152  # E sqrt(1 + z^2) for a standard normal z
 _NUMBERS_A_BATCH = 2**20
-
-
-def bend(noise: Tensor) -> Tensor:
-    """Has a mean of zero, and no correlation with standard normal `noise`."""
-    return (1 + noise.square()).sqrt() - _MEAN_HYPOTENUSE
-
-
-def skewed(noise: Tensor, skew: Tensor) -> Tensor:
-    """Rises with `noise`, for a skew between -1 and 1, and has a mean of zero and a variance of one."""
-    return (noise + skew * bend(noise)) / _skewed_sd(skew)
-
-
-def _skewed_sd(skew: Tensor) -> Tensor:
-    return (1 + skew.square() * (2 - _MEAN_HYPOTENUSE**2)).sqrt()
 
 
 class Coefficients(NamedTuple):
@@ -85,23 +71,23 @@ class ConditionalStates(Transport):
     """Built from `tensors`, which are its `state_dict`. With lags, the chain holds each state's lags too.
 
     Attributes:
-        origin, unit: (size,), the mean and sd. The states' are averages over a design of static values.
+        origin, unit: (size,), the mean and sd, as averages over a design of static values.
         static_root: (P, P), with the static parameters' covariance as its square.
-        skew: (P,)
+        statics: their distribution, as `Statics.packed` gives it.
         centre: (times, lags * p), the path from which the linear model measures the states.
         labels: (lags * p,), each column's group.
     """
 
     _blocks = {"location": "mu"}  # noqa: RUF012
     static_root: Tensor
-    skew: Tensor
+    statics: Tensor
     centre: Tensor
     labels: Tensor
 
     def __init__(self, family: Any, layout: Layout, like: Tensor, tensors: Mapping[str, Tensor]) -> None:
         super().__init__(family, layout, like)
         # Each coefficient is (1 + P, ...), an intercept and slopes; or (1, ...) if nothing moves it.
-        for name in ("origin", "unit", "static_root", "skew", "centre", *Coefficients._fields):
+        for name in ("origin", "unit", "static_root", "statics", "centre", *Coefficients._fields):
             self.register_buffer(name, tensors[name].to(like))
         self.register_buffer("labels", tensors["labels"].to(like.device))
         self.location = nn.Parameter(tensors.get("location", self.location).detach().to(like))
@@ -112,8 +98,7 @@ class ConditionalStates(Transport):
 
     def parameter_counts(self) -> dict[str, int]:
         chain = sum(self.get_buffer(name).numel() for name in Coefficients._fields)
-        statics = len(self.skew)
-        return {"mu": self.layout.size, "B": 0, "D": 0, "C1": chain, "C2": statics * (statics + 3) // 2}
+        return {"mu": self.layout.size, "B": 0, "D": 0, "C1": chain, "C2": self.statics.numel()}
 
     def __getattr__(self, name: str) -> Any:
         """The dynamic-factor family's documented parameters, as they are for this one: it has no factors."""
@@ -136,12 +121,15 @@ class ConditionalStates(Transport):
         return unknowns + self.unit * self.location, density
 
     def sample_statics(self, draws: int, seed: int) -> Tensor | None:
-        noise = self.origin.new_empty(draws, len(self.skew))
+        noise = self.origin.new_empty(draws, len(self.static_root))
         noise_source(noise.view(-1), seed)(0)
-        return self.mean[self.layout.static_start :] + skewed(noise, self.skew) @ self.static_root.T
+        shift = (self.unit * self.location)[self.layout.static_start :]
+        return Statics.unpacked(self.statics).push(noise)[0] + shift
 
-    def linear_models(self, white: Tensor) -> LinearModel:
-        """The models (n, ...) at the static parameters centre + static_root @ white, for `white` (n, P)."""
+    def linear_models(self, statics: Tensor) -> LinearModel:
+        """The models (n, ...) at these static parameters (n, P)."""
+        origin, root = self.origin[self.layout.static_start :].to(statics), self.static_root.to(statics)
+        white = torch.linalg.solve_triangular(root, (statics - origin).T, upper=False).T
         features = pad(white, (1, 0), value=1.0)
         arrays = (self.get_buffer(name).to(white) for name in Coefficients._fields)
         coefficients = Coefficients(*(torch.tensordot(features[:, : len(x)], x, 1) for x in arrays))
@@ -149,7 +137,7 @@ class ConditionalStates(Transport):
 
     def _chain_at_centre(self) -> Chain:
         chain = Chain(Groups(self.labels.cpu()), self.layout.times)
-        _load(chain, self.linear_models(chain.mean.new_zeros(1, len(self.skew))), 0)
+        _load(chain, self.linear_models(self.origin[None, self.layout.static_start :].to(chain.mean)), 0)
         chain.solve()
         return chain
 
@@ -157,10 +145,10 @@ class ConditionalStates(Transport):
         layout = self.layout
         own, static = noise[:, : layout.state_size], noise[:, layout.static_start :]
         own = pad(own.unflatten(1, (layout.times, layout.sites)), (0, len(self.labels) - layout.sites))
-        white, pieces = skewed(static, self.skew), []
+        (statics, static_density), pieces = Statics.unpacked(self.statics).push(static), []
         by_kernel = noise.is_cpu and holds_data(noise) and not noise.requires_grad
         each = max(1, _NUMBERS_A_BATCH // self.root[0].numel())
-        for part, rows in zip(white.split(each), own.split(each), strict=True):
+        for part, rows in zip(statics.split(each), own.split(each), strict=True):
             models = self.linear_models(part.double() if by_kernel else part)
             states, log_narrowing = (self._by_kernel if by_kernel else self._by_reference)(models, rows)
             density = self._state_density(models, rows, log_narrowing)
@@ -168,15 +156,14 @@ class ConditionalStates(Transport):
                 ((self.centre + states)[..., : layout.sites].flatten(1).to(noise), density.to(noise))
             )
         states, density = map(torch.cat, zip(*pieces, strict=True))
-        statics = self.origin[layout.static_start :] + white @ self.static_root.T
-        return torch.cat([states, statics], 1), density + self._static_density(static)
+        return torch.cat([states, statics], 1), density + static_density
 
     def _by_kernel(self, models: LinearModel, noise: Tensor) -> tuple[Tensor, Tensor]:
         chain = Chain(Groups(self.labels), self.layout.times)
         row, deviation = torch.empty_like(chain.mean), torch.empty_like(chain.mean)
         push, states, log_narrowing = chain.bind_push(row, deviation), torch.empty_like(models.offset), []
         for number, own in enumerate(noise):
-            if not number or len(self.skew):
+            if not number or len(self.static_root):
                 _load(chain, models, number)
                 sums = chain.solve()
             row.copy_(own)
@@ -196,40 +183,34 @@ class ConditionalStates(Transport):
         terms = (noise.square() + LOG_TWO_PI) / 2 + torch.where(own > 0, own, 1.0).log()
         return log_narrowing - (terms * (own > 0)).sum((1, 2))
 
-    def _static_density(self, noise: Tensor) -> Tensor:
-        stretch = (1 + self.skew * noise / (1 + noise.square()).sqrt()) / _skewed_sd(self.skew)
-        terms = (noise.square() + LOG_TWO_PI) / 2 + stretch.log()
-        return -terms.sum(-1) - torch.linalg.slogdet(self.static_root)[1]
-
     def _log_prob(self, unknowns: Tensor) -> Tensor:
-        layout, skew = self.layout, self.skew
+        layout = self.layout
         flat = (unknowns - self.unit * self.location).reshape(-1, layout.size)
-        white = torch.linalg.solve(self.static_root, (flat - self.origin)[:, layout.static_start :].T).T
-        bent = white * _skewed_sd(skew) + skew * _MEAN_HYPOTENUSE
-        static = (bent - skew * (bent.square() + 1 - skew.square()).sqrt()) / (1 - skew.square())
+        statics = flat[:, layout.static_start :]
         states = flat[:, : layout.state_size].unflatten(1, (layout.times, layout.sites))
-        models = self.linear_models(white)
+        models = self.linear_models(statics)
         wide = with_lags(states.movedim(0, -1), len(self.labels) // layout.sites).movedim(-1, 0)
         noise, log_narrowing = ReferenceChain(Groups(self.labels), models).whiten(wide - self.centre)
-        density = self._state_density(models, noise, log_narrowing) + self._static_density(static)
+        density = self._state_density(models, noise, log_narrowing) + Statics.unpacked(self.statics).log_prob(
+            statics
+        )
         return density.view(unknowns.shape[:-1])
 
     @torch.no_grad()
-    def find_moments(self, white: Tensor) -> Self:
-        """Sets the states' mean and sd, as averages over static parameters whose design is `white` (n, P)."""
+    def find_moments(self, design: Tensor) -> None:
+        """Sets the states' mean and sd, as averages over a `design` (n, P) of static parameters."""
         chain = Chain(Groups(self.labels), self.layout.times, separable=False)
         chain.moments.spread.copy_(chain.groups.diagonal)
         mean, square = torch.zeros_like(chain.mean), torch.zeros_like(chain.mean)
-        for row in white:
+        for row in design:
             _load(chain, self.linear_models(row[None]), 0)
             torch.neg(chain.model.curvature, out=chain.moments.response)  # as a unit spread would give
             chain.solve()
-            mean += chain.mean / len(white)
-            square += (chain.variance + chain.mean.square()) / len(white)
+            mean += chain.mean / len(design)
+            square += (chain.variance + chain.mean.square()) / len(design)
         figures = self.centre + mean, (square - mean.square()).clamp(min=0).sqrt()
         for vector, figure in zip((self.origin, self.unit), figures, strict=True):
             vector[: self.layout.state_size] = figure[:, : self.layout.sites].flatten()
-        return self
 
 
 def _load(chain: Chain, models: LinearModel, number: int) -> None:

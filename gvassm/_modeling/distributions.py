@@ -55,6 +55,17 @@ def map_tensors(item: Any, change: Callable[[Tensor], Tensor]) -> Any:
     return item
 
 
+def tensors_of(distribution: Distribution) -> list[Tensor]:
+    found: list[Tensor] = []
+
+    def note(x: Tensor) -> Tensor:
+        found.append(x)
+        return x
+
+    map_tensors(distribution, note)
+    return found
+
+
 def cast(distribution: Any, like: Tensor) -> Any:
     """On the dtype and device of `like`. `Normal(0.0, 3.0)` is always float32 and on the CPU."""
 

@@ -52,5 +52,10 @@ def with_new_rows(joint: Joint, new_rows: Any, covariates: Mapping[str, Any]) ->
     new = _new_panel(joint, new_rows)
     values = torch.cat([joint.data, new.values.to(joint.data)])
     labels = _joined_labels(joint.panel.rows, new.rows, len(new.values))
-    extended = joint.with_covariates(covariates, len(new.values), observed=True)
+    old, copies = len(joint.data), {}
+    for name, lag in joint.copies_of_data().items():
+        copies[name] = values[old - lag : len(values) - lag].reshape(
+            -1, *getattr(joint.model, name).shape[1:]
+        )
+    extended = joint.with_covariates({**copies, **covariates}, len(new.values), observed=True)
     return extended.with_data(Panel(values, labels, joint.panel.columns))

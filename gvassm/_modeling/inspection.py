@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from gvassm._core.checks import first_place
-from gvassm._modeling.distributions import has_marginals, map_tensors, observed_log_prob, unvalidated
+from gvassm._modeling.distributions import has_marginals, observed_log_prob, tensors_of, unvalidated
 from gvassm._modeling.joint import Joint, total
+from gvassm._modeling.multinomial import with_totals_of
 from gvassm._modeling.priors import Params, Priors, support_of
 from gvassm._modeling.supports import describe_bounds, elementwise
 
@@ -23,8 +24,13 @@ def blaming(joint: Joint, method: str, hint: str = "") -> Iterator[None]:
     """Names the method in any error from the user's code."""
     try:
         yield
-    except NotImplementedError:
-        raise
+    except NotImplementedError as error:
+        if "total_count" not in str(error):
+            raise
+        raise ValueError(
+            f"{joint.name}.{method}() gives torch's Multinomial a tensor of totals, which it cannot take: "
+            "return gvassm.Multinomial in its place"
+        ) from error
     except Exception as error:
         message = f"{joint.name}.{method}() failed with {type(error).__name__}: {error}"
         raise ValueError(f"{message}. {hint}" if hint else message) from error
@@ -132,21 +138,14 @@ def _check_support(joint: Joint, method: str, distribution: Distribution) -> Non
         raise ValueError(f"{returns}, but initial() ranges over {theirs}: give the two the same support")
 
 
-def _ends(bounds: dict[str, Any] | None) -> tuple[Any, Any]:
+def _ends(bounds: dict[str, Any] | None) -> tuple[Any, ...]:
     name, given = (bounds or {}).get("name", "real"), (bounds or {}).get("bounds", [])
     plain = {"real": (None, None), "positive": (0, None), "nonnegative": (0, None), "unit_interval": (0, 1)}
     return plain.get(name) or ((None, *given) if name == "less_than" else (*given, None)[:2])
 
 
 def _depends_on(distribution: Distribution, given: Tensor) -> bool:
-    found: list[Tensor] = []
-
-    def note(x: Tensor) -> Tensor:
-        found.append(x)
-        return x
-
-    map_tensors(distribution, note)
-    traced = [x for x in found if x.requires_grad]
+    traced = [x for x in tensors_of(distribution) if x.requires_grad]
     if not traced:
         return False
     return torch.autograd.grad(total(traced), given, allow_unused=True, retain_graph=True)[0] is not None
@@ -165,12 +164,13 @@ def _check_rows(joint: Joint, method: str, given: Tensor, params: Params, t: Ten
             "If a broadcast is meant, expand its parameters to that shape"
         )
     observed = ~values.isnan()
+    gaps = observed if method == "observation" else None
     if method == "observation":
-        _check_data(name, distribution, values, observed)
+        _check_data(name, with_totals_of(distribution, values), values, observed)
     else:
         _check_support(joint, method, distribution)
     with blaming(joint, method):
-        whole = observed_log_prob(distribution, values, observed)
+        whole = observed_log_prob(distribution, values, gaps)
 
     some = torch.arange(len(t) - 1, 0, -2, device=t.device)
     if len(some) == 0:
@@ -178,7 +178,9 @@ def _check_rows(joint: Joint, method: str, given: Tensor, params: Params, t: Ten
     alike = not _reads_other_rows(whole, given, observed)
     try:
         part = observed_log_prob(
-            joint.call(method, given[some], params, t[some]), values[some], observed[some]
+            joint.call(method, given[some], params, t[some]),
+            values[some],
+            None if gaps is None else gaps[some],
         )
         alike &= bool(torch.isclose(part, whole[some], rtol=1e-3, atol=1e-3, equal_nan=True).all())
     except (RuntimeError, IndexError, ValueError) as error:

@@ -3,28 +3,25 @@
 `StateSpaceModel` shows users only what they write or call. All that follows from their methods is here.
 """
 
-import copy
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import identity_transform
 
+from gvassm._compiler.side_effects import Snapshot
 from gvassm._core.backend import Launch, holds_data
 from gvassm._modeling import noiseless, supports
-from gvassm._modeling.data import Panel, align_columns, as_tensor, is_labelled, names_the_series
 from gvassm._modeling.description import Description
 from gvassm._modeling.distributions import cast, observed_log_prob, sample_rows, unvalidated
-from gvassm._modeling.layout import Layout
-from gvassm._modeling.priors import Params, Priors, support_of
+from gvassm._modeling.multinomial import check_total
+from gvassm._modeling.priors import Params, support_of
 from gvassm._modeling.shocks import Shocks, SingularCovariances
-
-DATA_BUFFERS = _DATA, _OBSERVED = "_data", "_observed"
-_DENSITY_METHODS = ("initial", "transition", "auxiliary", "observation", "log_prior", "log_joint")
+from gvassm._modeling.view import ModelView
 
 
 def total(terms: Iterable[Tensor]) -> Tensor:
@@ -33,79 +30,8 @@ def total(terms: Iterable[Tensor]) -> Tensor:
     return sum(rest, first)
 
 
-@dataclass(frozen=True)
-class Declaration:
-    """All that a model holds for the package, besides its data."""
-
-    sites: int
-    presample: bool
-    auxiliary: str | None
-    ties: tuple[tuple[str, str], ...] | None
-    priors: Priors
-    lags: int = 1
-    row_labels: Any = None  # a pandas index
-    column_labels: Any = None
-    was_fitted: bool = False  # if so, any point estimates have seen the data, which a backtest must know
-    # Found by `Joint.prepare`, from the distributions that the model returns
-    supports: dict[str, Any] = field(default_factory=dict)  # as in `Layout`
-    fixed: Tensor | None = None  # (times, p): the state's entries that have no noise, if any
-    singular: bool = False  # whether a covariance matrix is, which torch cannot factor
-
-
-class Joint:
-    """A view of `model` that holds nothing of its own. A built-in model has a subclass.
-
-    `root` is the class `StateSpaceModel`, and `author` the class of the package that `model` derives from.
-    """
-
-    def __init__(self, model: Any, root: type, author: type) -> None:
-        self.model, self._root, self._author = model, root, author
-
-    @property
-    def declaration(self) -> Declaration:
-        return self.model._declaration  # noqa: SLF001
-
-    def declare(self, **changes: Any) -> None:
-        self.model._declaration = replace(self.declaration, **changes)  # noqa: SLF001
-
-    @property
-    def name(self) -> str:
-        return type(self.model).__name__
-
-    @property
-    def data(self) -> Tensor:
-        """(T, n), with NaN where they are missing."""
-        return getattr(self.model, _DATA)
-
-    @property
-    def observed(self) -> Tensor | None:
-        """(T, n), or None if nothing is missing."""
-        return getattr(self.model, _OBSERVED)
-
-    @property
-    def panel(self) -> Panel:
-        return Panel(self.data, self.declaration.row_labels, self.declaration.column_labels)
-
-    @property
-    def priors(self) -> Priors:
-        return self.declaration.priors
-
-    @property
-    def layout(self) -> Layout:
-        d = self.declaration
-        return Layout(len(self.data), d.sites, d.presample, d.auxiliary, d.priors.statics, d.ties, d.supports)
-
-    @property
-    def point_estimates(self) -> list[Tensor]:
-        return [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-
-    def defines(self, method: str) -> bool:
-        """Whether the model has its own version of a method of `StateSpaceModel`."""
-        return replaces(self.model, method, self._root)
-
-    def is_as_shipped(self, methods: Iterable[str] = _DENSITY_METHODS) -> bool:
-        """Whether a built-in model still has these methods, on which its kernel and description rest."""
-        return not any(replaces(self.model, method, self._author) for method in methods)
+class Joint(ModelView):
+    """A built-in model has a subclass, which replaces some of the last few methods."""
 
     def prepare(self) -> None:
         """Layers and covariates are float32 unless asked, so they follow the data's dtype and device."""
@@ -121,8 +47,8 @@ class Joint:
 
     def _find_structure(self) -> None:
         """Finds the panels' supports, and the entries that have no noise, at one ordinary point."""
-        self.declare(supports={}, fixed=None, singular=False)
-        params = self.priors.constrain({name: x.median + 0.1 for name, x in self.priors.bulk.items()})
+        self.declare(supports={}, fixed=None, singular=False, has_side_effects=False)
+        params = self.priors.ordinary_values()
         layout, lags = self.layout, self.declaration.lags
         free = torch.linspace(0.1, 0.9, layout.state_size).to(self.data).view(layout.panels["state"])
         numbers = self.row_numbers(0, layout.times)
@@ -147,53 +73,21 @@ class Joint:
         self.declare(
             fixed=fixed if fixed.any() else None, singular=self.declaration.singular and bool(fixed.any())
         )
+        self._look_for_side_effects(params, free)
+
+    def _look_for_side_effects(self, params: Params, free: Tensor) -> None:
+        seen = self.transform("state")(free)
+        run = partial(
+            self.terms, seen, params, seen[-len(self.data) :] if self.declaration.auxiliary else None
+        )
+        run()  # A first call may fill a cache.
+        before = Snapshot(run)
+        run()
+        self.declare(has_side_effects=bool(before.changes()))
 
     def _note_support(self, panel: str, distribution: Distribution) -> None:
         if (support := supports.describe_bounds(support_of(distribution))) is not None:
             self.declare(supports=self.declaration.supports | {panel: support})
-
-    # Copies
-
-    def set_data(self, panel: Panel) -> None:
-        observed = ~panel.values.isnan()
-        self.model.register_buffer(_DATA, panel.values, persistent=False)
-        self.model.register_buffer(_OBSERVED, None if observed.all() else observed, persistent=False)
-        self.declare(row_labels=panel.rows, column_labels=panel.columns)
-
-    def copied(self, deep: bool = True) -> Self:
-        """The joint of a copy of the model. Only a deep one has point estimates of its own."""
-        return type(self)((copy.deepcopy if deep else copy.copy)(self.model), self._root, self._author)
-
-    def with_data(self, panel: Panel) -> Self:
-        """A copy on other rows of the same series, with its own point estimates."""
-        other = self.copied()
-        other.set_data(panel._replace(values=panel.values.to(self.data)))
-        return other
-
-    def with_first_rows(self, rows: int) -> Self:
-        """A copy as it would have been built before the later rows were seen."""
-        values, labels, columns = self.panel
-        return self.with_data(
-            Panel(values[:rows].clone(), None if labels is None else labels[:rows], columns)
-        )
-
-    def with_covariates(self, covariates: Mapping[str, Any], rows: int, observed: bool) -> Self:
-        """A copy in which each named attribute, with one row a time, goes on for `rows` past the data.
-
-        `observed` says whether data for those rows will follow, or only a forecast.
-        """
-        other, now, columns = self.copied(deep=False), len(self.data), self.panel.columns
-        for name, values in covariates.items():
-            known = getattr(self.model, name, None)
-            if not isinstance(known, Tensor) or isinstance(known, nn.Parameter) or not known.ndim:
-                raise ValueError(f"covariates names {name!r}, which is not a tensor that the model holds")
-            if is_labelled(values) and values.ndim == 2 and names_the_series(values.columns, columns):
-                values = align_columns(values, columns, name)
-            later, shape = as_tensor(values, f"covariates[{name!r}]").to(known), (rows, *known.shape[1:])
-            if later.shape != shape:
-                raise ValueError(f"covariates[{name!r}] must have shape {shape}, not {tuple(later.shape)}")
-            setattr(other.model, name, torch.cat([known[:now], later, known[now + rows :]]))
-        return other
 
     # The density
 
@@ -333,7 +227,9 @@ class Joint:
         if name := self.declaration.auxiliary:
             state = drawn[name] = sample_rows(self.call("auxiliary", state, params, t), state.shape)
         shape = (len(t), self.data.shape[1])
-        return drawn | {"observation": sample_rows(self.call("observation", state, params, t), shape)}
+        distribution = self.call("observation", state, params, t)
+        check_total(distribution, self.data)
+        return drawn | {"observation": sample_rows(distribution, shape)}
 
     def named_path(self, states: Tensor, params: Params, start: int) -> Params:
         """A simulated path from row `start` on, by name, with data drawn for it."""
@@ -374,8 +270,3 @@ class Joint:
     def finished_paths(self, paths: Params, start: int) -> Params:
         """What to report of simulated paths, each (..., times, ...), whose rows were drawn one by one."""
         return paths
-
-
-def replaces(model: nn.Module, method: str, base: type) -> bool:
-    """Whether a model has another version of this method than `base` has."""
-    return method in vars(model) or getattr(type(model), method) is not getattr(base, method)

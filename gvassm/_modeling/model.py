@@ -14,8 +14,10 @@ from gvassm._core.checks import whole_number
 from gvassm._core.random import seeded
 from gvassm._modeling.data import Panel, as_panel
 from gvassm._modeling.distributions import sample_rows, unvalidated
-from gvassm._modeling.joint import Declaration, Joint, replaces, total
+from gvassm._modeling.feedback import Paths
+from gvassm._modeling.joint import Joint, total
 from gvassm._modeling.priors import Params, Prior, Priors
+from gvassm._modeling.view import Declaration, replaces
 
 
 class StateSpaceModel(nn.Module):
@@ -120,6 +122,8 @@ class StateSpaceModel(nn.Module):
         with torch.no_grad(), seeded(seed, self._data.device), checks:
             values = declared.priors.completed(params or {}, sample=True)
             first = sample_rows(joint.call("initial", values), (declared.lags, declared.sites))
+            if (paths := Paths(joint, 0, len(self._data))).feeds_back:
+                return paths.fed_back(first, declared.lags - declared.presample, values) | values
             later = joint.continued(first, values, declared.lags - declared.presample, len(self._data))
             return joint.named_path(torch.cat([first, later]), values, 0) | values
 

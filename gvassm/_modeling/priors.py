@@ -170,6 +170,10 @@ class Priors:
     def constrain(self, free: Mapping[str, Tensor]) -> Params:
         return {name: transform(free[name]) for name, transform in self.transforms.items()}
 
+    def ordinary_values(self) -> Params:
+        """Near the medians, but with no value as special as zero."""
+        return self.constrain({name: bulk.median + 0.1 for name, bulk in self.bulk.items()})
+
     def log_densities(self, params: Params) -> dict[str, Tensor]:
         return {name: self.given(name, params).log_prob(params[name]) for name in self._priors}
 

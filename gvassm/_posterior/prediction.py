@@ -8,8 +8,10 @@ import torch
 
 from gvassm._core.random import seeded
 from gvassm._modeling.distributions import sample_rows, unvalidated
+from gvassm._modeling.feedback import Paths
 from gvassm._modeling.inspection import FUTURE_HINT, blaming
 from gvassm._modeling.joint import Joint
+from gvassm._modeling.multinomial import with_totals_of
 from gvassm._modeling.priors import Params
 from gvassm._posterior.batches import gather
 from gvassm._posterior.result import Result
@@ -45,7 +47,7 @@ def predict(result: Result, draws: int, seed: int) -> Params:
         layout = joint.layout
         seen = draw[layout.auxiliary] if layout.auxiliary else joint.markov_states(draw)[layout.presample :]
         distribution = joint.call("observation", seen, _params(joint, draw), t)
-        return {"observation": sample_rows(distribution, joint.data.shape)}
+        return {"observation": sample_rows(with_totals_of(distribution, joint.data), joint.data.shape)}
 
     with seeded(seed, joint.data.device), unvalidated():
         return gather(_for_each_draw(simulate, result.batches(draws, seed)), draws)
@@ -56,13 +58,15 @@ def forecast(result: Result, horizon: int, draws: int, covariates: Mapping[str, 
     """The next states and data, each (draws, horizon, ...)."""
     joint = result.joint_for("forecast").with_covariates(covariates, horizon, observed=False)
     start = len(joint.data)
+    paths = Paths(joint, start, start + horizon, covariates)
 
     def simulate(draw: Params) -> Params:
-        params = _params(joint, draw)
+        params, last = _params(joint, draw), joint.markov_states(draw)[-joint.declaration.lags :]
+        if paths.feeds_back:
+            with blaming(joint, "transition() or observation", FUTURE_HINT):
+                return paths.fed_back(last, 0, params)
         with blaming(joint, "transition", FUTURE_HINT):
-            states = joint.continued(
-                joint.markov_states(draw)[-joint.declaration.lags :], params, start, start + horizon
-            )
+            states = joint.continued(last, params, start, start + horizon)
         with blaming(joint, "observation", FUTURE_HINT):
             return joint.named_path(states, params, start)
 

@@ -116,13 +116,12 @@ def _fits(
         past = _past.cut(joint, first)
     else:
         past = _past.rebuilt(joint, first, rebuild, seed_for(jobs.seed, first, _BUILD))
-    call, copies = partial(fit, past, family), _past.copies_of_data(joint)
+    call = partial(fit, past, family)
     for origin, following in zip(origins, [*origins[1:], None], strict=True):
         posterior = jobs.fit(call, seed_for(jobs.seed, origin, _FIT), f"at origin {origin}")
         yield posterior
         if following is not None:
-            new = {name: x[origin:following] for name, x in copies.items()}
-            call = partial(posterior.update, _past.rows_of(joint, origin, following), covariates=new)
+            call = partial(posterior.update, _past.rows_of(joint, origin, following))
 
 
 def _scores(

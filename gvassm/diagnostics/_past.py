@@ -3,11 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from gvassm._core.random import seeded
-from gvassm._modeling.joint import DATA_BUFFERS, Joint
+from gvassm._modeling.joint import Joint
 from gvassm._modeling.model import StateSpaceModel
 
 Builder = Callable[[Any], StateSpaceModel]
@@ -23,26 +20,9 @@ def rows_of(joint: Joint, start: int, stop: int) -> Any:
     return pd.DataFrame(values.cpu().numpy(), joint.panel.rows[start:stop], joint.panel.columns)
 
 
-def copies_of_data(joint: Joint) -> dict[str, Tensor]:
-    """The attributes in which a model keeps its data a second time, as in `self.y = y`."""
-    data = joint.data
-    held = vars(joint.model) | dict(joint.model.named_buffers(recurse=False))
-    return {
-        name: x
-        for name, x in held.items()
-        if isinstance(x, Tensor)
-        and name not in DATA_BUFFERS
-        and x.shape in (data.shape, data.squeeze(1).shape)
-        and torch.allclose(x.to(data).reshape(data.shape), data, rtol=1e-6, atol=0, equal_nan=True)
-    }
-
-
 def cut(joint: Joint, rows: int) -> StateSpaceModel:
     """A copy on the first rows. Covariates stay whole, since a fit reads only its own rows of them."""
-    past = joint.with_first_rows(rows).model
-    for name, x in copies_of_data(joint).items():
-        setattr(past, name, x[:rows].clone())
-    return past
+    return joint.with_first_rows(rows).model
 
 
 def rebuilt(joint: Joint, rows: int, rebuild: Builder, seed: int) -> StateSpaceModel:

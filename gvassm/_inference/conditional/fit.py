@@ -12,12 +12,13 @@ from tqdm.auto import tqdm
 from gvassm._core.random import resolve_seed
 from gvassm._family.conditional import ConditionalStates
 from gvassm._family.family import CONDITIONAL
+from gvassm._family.statics import Statics, Warp
 from gvassm._inference.check import state_names, static_names
 from gvassm._inference.conditional import tuning
 from gvassm._inference.conditional.exploration import Exploration
 from gvassm._inference.conditional.marginal import Marginal, Unsuitable
-from gvassm._inference.conditional.mode import Normal, climb_to_mode
-from gvassm._inference.conditional.summary import Evidence, summarise
+from gvassm._inference.conditional.mode import LogDensity, Normal, climb_to_mode, find_warp, warped
+from gvassm._inference.conditional.summary import Evidence, distribution_of, summarise
 from gvassm._inference.ranks import Ranks
 from gvassm._inference.record import Record
 from gvassm._inference.variational.checkpoint import Checkpoint
@@ -31,12 +32,17 @@ class _OutOfSteps(Exception):
 
 
 class _Run:
-    """The state of one fit. A step is one evaluation of the marginal."""
+    """The state of one fit. A step is one evaluation of the marginal.
+
+    `normal` is of the static parameters until the exploration begins, and then of what `warp` maps to them.
+    """
 
     def __init__(self, marginal: Marginal, normal: Normal, seed: int, limit: int, bar: Any) -> None:
         self.marginal, self.normal, self.seed, self._limit, self._bar = marginal, normal, seed, limit, bar
         self.exploration: Exploration | None = None
         self.effective = np.zeros(len(normal.centre))
+        self.warp = Warp(*(torch.from_numpy(self.effective + x) for x in (0, 1, 0)))
+        self._warped: LogDensity | None = None
         self.points: list[np.ndarray] = []
         self.values: list[float] = []
 
@@ -51,14 +57,24 @@ class _Run:
 
     @property
     def finished(self) -> bool:
-        enough = not len(self.effective) or self.effective.min() >= tuning.EFFECTIVE_DRAWS
-        return enough or len(self.values) >= tuning.MOST_EVALUATIONS
+        steps, least = len(self.values), self.effective.min(initial=math.inf)
+        wanted = tuning.EFFECTIVE_DRAWS * min(1, tuning.CHEAP_EVALUATIONS / steps) ** 0.5
+        lost = self.exploration is not None and self.exploration.divergences > 50 + self.exploration.moves / 2
+        return (
+            least >= max(wanted, 2 * tuning.DOUBTFUL_EFFECTIVE_DRAWS)
+            or steps >= tuning.MOST_EVALUATIONS
+            or lost
+        )
 
     def advance(self) -> None:
         if self.exploration is None:
             climb_to_mode(self.log_density, self.normal)
-            self.exploration = Exploration(self.seed, self.normal.centre, self.normal.root)
-        self.exploration.advance(self.log_density)
+            warp = find_warp(self.log_density, self.normal)
+            start = Normal(0 * self.normal.centre, self.normal.root / warp.unit.numpy()[:, None])
+            self.warp, self.normal = warp, start
+            self.exploration = Exploration(self.seed, start.centre, start.root)
+        self._warped = self._warped or warped(self.log_density, self.warp)
+        self.exploration.advance(self._warped)
         self.normal, self.effective = self.exploration.moments()
 
     def state(self) -> dict[str, Any]:
@@ -66,10 +82,15 @@ class _Run:
         arrays = {"points": self.points, "values": self.values} | asdict(self.exploration)
         state = {name: torch.from_numpy(np.array(x)) for name, x in arrays.items()}
         snapshot = [torch.from_numpy(x) for x in self.marginal.snapshot()]
-        return state | {"seed": self.seed, "snapshot": snapshot, "is_linear": self.marginal.is_linear}
+        return state | {
+            "seed": self.seed,
+            "snapshot": snapshot,
+            "warp": list(self.warp),
+            "is_linear": self.marginal.is_linear,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        lists = {name: list(state[name].numpy()) for name in ("draws", "slopes")}
+        lists: dict[str, Any] = {name: list(state[name].numpy()) for name in ("draws", "slopes")}
         numbers = {name: state[name].item() for name in ("step_size", "moves", "divergences")}
         self.exploration = Exploration(
             self.seed, state["position"].numpy(), state["root"].numpy(), **numbers, **lists
@@ -77,16 +98,23 @@ class _Run:
         self.points, self.values = list(state["points"].numpy()), state["values"].tolist()
         self.normal, self.effective = self.exploration.moments()
         self.marginal.restore([x.numpy() for x in state["snapshot"]])
-        self.marginal.is_linear = state["is_linear"]
+        self.marginal.is_linear, self.warp = state["is_linear"], Warp(*state["warp"])
 
-    def trace(self) -> torch.Tensor:
-        """Each step's estimate of the log evidence: the marginal over a normal with the fitted moments."""
-        centre, root = self.normal.centre, self.normal.root
-        white = np.linalg.solve(root, (np.array(self.points[: len(self.values)]) - centre).T)
-        volume = np.linalg.slogdet(root)[1] + len(centre) * math.log(2 * math.pi) / 2
-        # Far from the mode, as in the first steps, the normal's tail says nothing.
-        estimates = np.array(self.values) + volume + np.minimum((white**2).sum(0), 2 * len(centre) + 8) / 2
-        return torch.from_numpy(estimates[np.isfinite(estimates)])
+    def statics(self) -> Statics:
+        draws = np.array(self.exploration.draws if self.exploration else [])
+        return distribution_of(
+            self.warp, self.normal, draws, min(len(draws), self.effective.min(initial=math.inf))
+        )
+
+    def trace(self, statics: Statics) -> torch.Tensor:
+        """Each step's estimate of the log evidence: the marginal over the fitted density."""
+        points = torch.from_numpy(np.array(self.points[: len(self.values)]))
+        density = statics.log_prob(points).nan_to_num(-math.inf)
+        # Far from the mode, as in the first steps, the fitted density says nothing.
+        estimates = density.new_tensor(self.values) - density.clamp(
+            min=density.max() - len(statics.centre) - 4
+        )
+        return estimates[estimates.isfinite()]
 
 
 def _first_normal(marginal: Marginal, shorter: ConditionalStates | None) -> Normal:
@@ -117,7 +145,7 @@ def fit_conditional(
     )
     saved = checkpoint.resume() if checkpoint else None
     seed = saved["seed"] if saved else ranks.from_first(resolve_seed(options.seed))
-    reason = None
+    reason = failure = error = None
     with tqdm(unit="step", disable=ranks.hides_progress(options.progress), leave=False) as bar:
         run = _Run(marginal, normal, seed, options.steps or options.max_steps, bar)
         run.log_density(normal.centre, tuning.TOLERANCE)
@@ -134,16 +162,15 @@ def fit_conditional(
             reason = "step limit"
         except KeyboardInterrupt:
             reason = "interrupted"
+        except Exception as raised:
+            reason, failure, error = "error", f"{type(raised).__name__}: {raised}", raised
         marginal.restore(safe)
-        draws = np.array(run.exploration.draws if run.exploration else [])
-        least = min(len(draws), run.effective.min(initial=math.inf))
+        statics = run.statics()
         try:
-            q, evidence = summarise(
-                marginal, None if reason == "interrupted" else target, run.normal, draws, least
-            )
+            q, evidence = summarise(marginal, target if reason in (None, "step limit") else None, statics)
         except KeyboardInterrupt:
             marginal.restore(safe)
-            reason, (q, evidence) = "interrupted", summarise(marginal, None, run.normal, draws, least)
+            reason, (q, evidence) = "interrupted", summarise(marginal, None, statics)
     doubts = None if reason or evidence is None else tuple(_doubts(target.joint, run, evidence))
     groups, count = marginal.chain.groups, len(marginal.chain.groups.starts) - 1
     notes = [
@@ -152,7 +179,7 @@ def fit_conditional(
     ]
     notes += target.notes or [f"The model ran in plain torch: {marginal.fallback}"] * bool(marginal.fallback)
     record = Record(
-        run.trace(), reason is None, reason or "converged", seed, notes=tuple(notes), doubts=doubts
+        run.trace(statics), reason is None, reason or "converged", seed, failure, error, tuple(notes), doubts
     )
     return q.to(like.device, like.dtype), record
 

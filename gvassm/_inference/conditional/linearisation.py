@@ -159,10 +159,10 @@ class Linearisation:
         (statics_slope,) = gradients(gain + likelihood + (offset_weight * means).sum(), [given.statics])
         offset = torch.cat([means + shifted, pad(centre[:-1, : wide - p], (0, 0, 1, 0))], 1) - centre
         values = torch.stack([likelihood, total(left_out)])
-        sited = (
-            pad(x, (0, wide - p), value=fill) for x, fill in ((sites.site_mean, 0.0), (sites.site_sd, 1.0))
+        site_mean, site_sd = pad(sites.site_mean, (0, wide - p)), pad(sites.site_sd, (0, wide - p), value=1.0)
+        return Outputs(
+            offset, slope, jacobian, root, tilt, response, site_mean, site_sd, values, statics_slope
         )
-        return Outputs(offset, slope, jacobian, root, tilt, response, *sited, values, statics_slope)
 
     def _likelihood(self, params: Params, given: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         """Its expected value, its expected gradient (T, p), and the blocks of the chain's `response`."""

@@ -1,7 +1,7 @@
 """The static parameters' marginal posterior, with the states integrated out by a Gaussian."""
 
-import copy
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,7 +65,9 @@ class Marginal:
         self.fallback = self._bound.fallback if compile else None
         self.is_linear, self._has_sites = True, function.has_sites
         # NumPy does small sums many times faster than torch.
-        self._inputs, self._outputs = (type(x)(*(part.numpy() for part in x)) for x in (inputs, outputs))
+        arrays: list[Any] = [[part.numpy() for part in x] for x in (inputs, outputs)]
+        self._inputs: Any = Inputs(*arrays[0])
+        self._outputs: Any = Outputs(*arrays[1])
         self._step, self._next_spread = chain.mean.numpy(), moments.next_spread.numpy()
         self._shock = moments.shock_mean.numpy(), moments.shock_variance.numpy()
         self._most_iterations, self._sums = tuning.MOST_FIRST_ITERATIONS, Sums(*[0.0] * len(Sums._fields))
@@ -76,6 +78,8 @@ class Marginal:
         if joint.defines("log_joint") or joint.layout.auxiliary or joint.point_estimates:
             parts = "log_joint()" if joint.defines("log_joint") else "nn.Parameters"
             raise Unsuitable(f"it has {'auxiliary variables' if joint.layout.auxiliary else parts}")
+        if joint.declaration.has_side_effects:
+            raise Unsuitable("its methods change a Python variable, so that two calls may differ")
         with torch.no_grad():
             guess = Start(*(x.to("cpu", torch.float64) for x in first_guess(joint)[0]))
         if not (joint.data.is_cpu and joint.data.dtype == torch.float64):
@@ -106,14 +110,14 @@ class Marginal:
         return float(own[own > 0].log().sum()) - self._sums.log_narrowing
 
     def snapshot(self) -> Snapshot:
-        return copy.deepcopy(list(self._inputs))
+        return [x.copy() for x in self._inputs]
 
     def restore(self, snapshot: Snapshot) -> None:
         for buffer, saved in zip(self._inputs, snapshot, strict=True):
             buffer[...] = saved
 
     def __call__(self, statics: np.ndarray, tolerance: float = tuning.TOLERANCE) -> tuple[float, np.ndarray]:
-        before = [x.copy() for x in self._inputs]
+        before = self.snapshot()
         self._inputs.statics[:] = statics
         value = self._iterate(tolerance)
         if not (math.isfinite(value) and np.isfinite(self._outputs.statics_slope).all()):

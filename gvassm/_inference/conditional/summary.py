@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gvassm._family.chain import LinearModel
-from gvassm._family.conditional import Coefficients, ConditionalStates, bend, skewed
+from gvassm._family.conditional import Coefficients, ConditionalStates
 from gvassm._family.family import CONDITIONAL
+from gvassm._family.statics import Statics, Warp, bend
 from gvassm._inference.conditional import tuning
 from gvassm._inference.conditional.linearisation import normal_design
 from gvassm._inference.conditional.marginal import Marginal
@@ -27,11 +28,11 @@ class Evidence(NamedTuple):
     failed_share: float  # of the design's points, at which the states could not be found
 
 
-def _shape(normal: Normal, draws: np.ndarray, effective: float) -> tuple[Tensor, Tensor]:
-    """The static root (P, P) and skew (P,). The most skewed parameters come first, for their own noise."""
-    root, count = torch.from_numpy(normal.root), len(draws)
+def distribution_of(warp: Warp, normal: Normal, draws: np.ndarray, effective: float) -> Statics:
+    """From the moments and `draws` (n, P) of v, which are worth this many independent ones."""
+    centre, root, count = torch.from_numpy(normal.centre), torch.from_numpy(normal.root), len(draws)
     if count < tuning.BATCH:
-        return root, root.new_zeros(len(root))
+        return Statics(warp, centre, root, torch.zeros_like(centre))
     centred = torch.from_numpy(draws - draws.mean(0))
     scores = torch.special.ndtri((torch.arange(count).to(root) + 0.5) / count)
 
@@ -40,13 +41,14 @@ def _shape(normal: Normal, draws: np.ndarray, effective: float) -> tuple[Tensor,
         straight, bent = torch.linalg.pinv(features) @ values.sort(0).values
         return (bent / straight).nan_to_num()
 
+    # The most skewed parameters come first, so that each has a noise of its own.
     order = skew_of(centred).abs().argsort(descending=True, stable=True)
     lower = torch.linalg.qr(root[order].T).R.T
     root = (lower * lower.diagonal().sign())[order.argsort()]
     skew = skew_of(torch.linalg.solve(root, centred.T).T)
     # A skew's standard error is about 1.5 over the root of the draws, so what is within that is dropped.
     skew = skew * (1 - 2.25 / max(effective, 1.0) / skew.square()).clamp(min=0).nan_to_num()
-    return root, skew.clamp(-tuning.MOST_SKEW, tuning.MOST_SKEW)
+    return Statics(warp, centre, root, skew.clamp(-tuning.MOST_SKEW, tuning.MOST_SKEW))
 
 
 def _about(marginal: Marginal, centre: Tensor) -> Coefficients:
@@ -86,86 +88,90 @@ class _Departure:
         return float(np.var(ratios, ddof=1)) / 2
 
 
+class _Sweep:
+    """Solves the marginal at each point of a design, and regresses its linear model on those points."""
+
+    def __init__(self, marginal: Marginal, middle: Tensor, root: Tensor) -> None:
+        self._marginal, self._middle, self._root = marginal, middle, root
+        if not np.isfinite(marginal(middle.numpy())[0]):
+            marginal(marginal.snapshot()[0])
+        self.centre, self._start = marginal.state_mean, marginal.snapshot()
+        self._base = _about(marginal, self.centre)
+        self._products: dict[str, Tensor] = {}  # for those coefficients that move
+        self.mean, self.square = torch.zeros_like(self.centre), torch.zeros_like(self.centre)
+        self.features: list[Tensor] = []
+
+    def visit(self, statics: Tensor) -> bool:
+        marginal = self._marginal
+        marginal.restore(self._start)
+        # With no static parameters this is the only solution, so it is found to the last digits.
+        if not np.isfinite(
+            marginal(statics.numpy(), tuning.TOLERANCE if len(statics) else tuning.FINE_TOLERANCE)[0]
+        ):
+            return False
+        white = torch.linalg.solve_triangular(self._root, (statics - self._middle)[:, None], upper=False)
+        self.features.append(features := pad(white[:, 0], (1, 0), value=1.0))
+        for name, now, base in zip(
+            Coefficients._fields, _about(marginal, self.centre), self._base, strict=True
+        ):
+            change = (now - base).flatten()
+            if name not in self._products and change.abs().max() > 1e-12 * (1 + base.abs().max()):
+                self._products[name] = change.new_zeros(len(features), len(change))
+            if name in self._products:
+                self._products[name].addr_(features, change)
+        self.mean += (step := marginal.state_mean - self.centre)
+        self.square += step.square() + marginal.chain.variance
+        return True
+
+    def regressed(self, products: Tensor) -> Tensor:
+        features = torch.stack(self.features)
+        return torch.linalg.pinv(features.T @ features) @ products
+
+    def coefficients(self) -> dict[str, Tensor]:
+        found = {name: base[None] for name, base in self._base._asdict().items()}
+        for name, products in self._products.items():
+            fit = self.regressed(products).view(-1, *found[name].shape[1:])
+            found[name] = fit.index_add_(0, torch.tensor([0]), found[name])
+        return found
+
+
 def summarise(
-    marginal: Marginal, target: Target | None, normal: Normal, draws: np.ndarray, effective: float
+    marginal: Marginal, target: Target | None, statics: Statics
 ) -> tuple[ConditionalStates, Evidence | None]:
     """The family, in float64 on the CPU. The marginal must have been solved at least once.
 
     With no `target`, it is made in haste: the states follow no static parameter, and nothing is checked.
     """
-    layout, middle = marginal.joint.layout, torch.from_numpy(normal.centre)
-    root, skew = _shape(normal, draws, effective)
-    size, white = len(middle), middle.new_zeros(1, len(middle))
-    if not np.isfinite(marginal(normal.centre)[0]):
-        marginal(marginal.snapshot()[0])
-    centre = marginal.state_mean
-    base = _about(marginal, centre)
-    arrays = [x[None] for x in base]
-    evidence = None
-    if size and target is not None:
-        white = skewed(normal_design(max(tuning.FEWEST_DESIGN_PAIRS, 2 * size), size), skew)
-    if target is not None:
-        arrays, mean, sd, gaps, white, failed = _regress(marginal, target, middle, root, white, centre, base)
-    tensors = dict(zip(Coefficients._fields, arrays, strict=True))
+    layout, size = marginal.joint.layout, len(statics.centre)
+    middle, root, design = statics.centre, statics.root, statics.centre[None]
+    if size:
+        many = statics.push(normal_design(tuning.MOMENT_PAIRS, size))[0]
+        middle = many.mean(0)
+        root = torch.linalg.qr((many - middle) / len(many) ** 0.5).R.T
+        root = root * root.diagonal().sign()
+        design = statics.push(normal_design(max(tuning.FEWEST_DESIGN_PAIRS, 2 * size), size))[0]
+    sweep, gaps = _Sweep(marginal, middle, root), []
+    departure = None if target is None or marginal.is_linear else _Departure(marginal, target)
+    solved = torch.zeros(len(design), dtype=torch.bool)
+    for number, point in enumerate(design if target else ()):
+        solved[number] = sweep.visit(point)
+        if solved[number]:
+            gaps.append(departure(point) if departure else 0.0)
     origin, unit = (pad(x, (layout.static_start, 0)) for x in (middle, root.norm(dim=1)))
-    tensors |= {"origin": origin, "unit": unit, "static_root": root, "skew": skew, "centre": centre}
-    q = ConditionalStates(CONDITIONAL, layout, origin, tensors | {"labels": marginal.chain.groups.labels})
-    q.find_moments(white)
-    if target is not None:
-        mean, sd = mean[:, : layout.sites], sd[:, : layout.sites]
-        ours, our_sd = (layout.split(x)["state"] for x in (q.origin, q.unit))
-        varies = sd > 1e-6 * sd.amax(0) + 1e-9 * mean.abs()
-        error = torch.where(varies, (ours - mean) / sd, 0).square().mean(0).sqrt()
-        ratio = torch.where(varies, our_sd / sd, 1).median(0).values
-        tilt = (torch.linalg.pinv(pad(white, (1, 0), value=1.0)) @ gaps)[1:]
-        shift = (root @ tilt).abs() / root.norm(dim=1)
-        evidence = Evidence(error, ratio, shift, float(gaps.median()) / layout.state_size, failed)
-    return q, evidence
+    tensors = {"origin": origin, "unit": unit, "static_root": root, "statics": statics.packed()}
+    tensors |= {"centre": sweep.centre, "labels": marginal.chain.groups.labels} | sweep.coefficients()
+    q = ConditionalStates(CONDITIONAL, layout, origin, tensors)
+    q.find_moments(design[solved] if gaps else middle[None])
+    if not gaps:
+        ones = middle.new_ones(layout.sites)
+        return q, None if target is None else Evidence(0 * ones, ones, 0 * middle, 0.0, 1.0)
 
-
-def _regress(
-    marginal: Marginal,
-    target: Target,
-    middle: Tensor,
-    root: Tensor,
-    white: Tensor,
-    centre: Tensor,
-    base: Coefficients,
-) -> tuple[list[Tensor], Tensor, Tensor, Tensor, Tensor, float]:
-    """Each coefficient's intercept and slopes over the design `white` (n, P); and there, the states' mean
-    and sd, the departures (n,), the points that could be solved, and the share that could not."""
-    departure = None if marginal.is_linear else _Departure(marginal, target)
-    products: list[Tensor | None] = [None] * len(base)
-    start, solved, gaps = marginal.snapshot(), [], []
-    mean, square = torch.zeros_like(centre), torch.zeros_like(centre)
-    for row in white:
-        marginal.restore(start)
-        statics = middle + root @ row
-        if not np.isfinite(
-            marginal(statics.numpy(), tuning.TOLERANCE if len(row) else 0.1 * tuning.LINEAR_CHANGE)[0]
-        ):
-            continue
-        solved.append(row)
-        features = pad(row, (1, 0), value=1.0)
-        for number, (now, first) in enumerate(zip(_about(marginal, centre), base, strict=True)):
-            change, product = now - first, products[number]
-            if product is None and change.abs().max() > 1e-12 * (1 + first.abs().max()):
-                product = products[number] = first.new_zeros(len(features), first.numel())
-            if product is not None:
-                product.addr_(features, change.flatten())
-        mean += (step := marginal.state_mean - centre)
-        square += step.square() + marginal.chain.variance
-        gaps.append(departure(statics) if departure else 0.0)
-    failed, count = 1 - len(solved) / len(white), max(1, len(solved))
-    white = torch.stack(solved) if solved else 0 * white[:1]
-    features = pad(white, (1, 0), value=1.0)
-    inverse, arrays = torch.linalg.pinv(features.T @ features), []
-    for first, product in zip(base, products, strict=True):
-        arrays.append(
-            first.new_zeros(1, *first.shape)
-            if product is None
-            else (inverse @ product).view(-1, *first.shape)
-        )
-        arrays[-1][0] += first
-    sd = (square / count - (mean / count).square()).clamp(min=0).sqrt()
-    return arrays, centre + mean / count, sd, centre.new_tensor(gaps or [0.0]), white, failed
+    step, square = (x[:, : layout.sites] / len(gaps) for x in (sweep.mean, sweep.square))
+    mean, sd = sweep.centre[:, : layout.sites] + step, (square - step.square()).clamp(min=0).sqrt()
+    ours, our_sd = (layout.split(x)["state"] for x in (q.origin, q.unit))
+    varies = sd > 1e-6 * sd.amax(0) + 1e-9 * mean.abs()
+    error = torch.where(varies, (ours - mean) / sd, 0).square().mean(0).sqrt()
+    ratio = torch.where(varies, our_sd / sd, 1).median(0).values
+    tilt = sweep.regressed(torch.stack(sweep.features).T @ middle.new_tensor(gaps))[1:]
+    shift, gap = (root @ tilt).abs() / root.norm(dim=1), float(np.median(gaps)) / layout.state_size
+    return q, Evidence(error, ratio, shift, gap, 1 - len(gaps) / len(design))

@@ -25,6 +25,9 @@ DIFFERENCE_STEP = 0.02  # in sds: large against the gradient's error, small agai
 MOST_WIDENING = 10.0  # of a scale in one round, since a flat stretch has no curvature to set it
 CLIMB_STEPS = 12
 SETTLED_GAIN = 0.02  # nats
+TAIL_REACH = 3.0  # sds, at which a normal's log density has dropped by 4.5
+LONG_TAIL_DROP = 3.8
+LEAST_TAIL = 0.05  # a smaller warp gains nothing, and could bend a thin ridge
 
 # Their marginal posterior, by Hamiltonian Monte Carlo
 WARM_UP = 15  # moves before any is kept. They start at the mode, in its own metric.
@@ -36,12 +39,14 @@ EFFECTIVE_DRAWS = 300  # for a mean's error of 0.06 sds, and an sd's of about 5%
 FEWEST_EFFECTIVE_DRAWS = 30  # before the gradients are trusted to stand in for more
 DRAWS_A_STATIC = 4  # the least, for regressions on all of them
 UNEXPLAINED_SHARE = 0.4  # of a variance: if the gradients explain less, they are too noisy to help
-MOST_EVALUATIONS = 20_000
+CHEAP_EVALUATIONS = 800  # beyond these it asks for fewer draws, since a hard posterior gives them slowly
+MOST_EVALUATIONS = 15_000
 DIVERGENCE = 50.0  # nats of error in a path's energy
 MOST_SKEW = 0.9  # at 1 the family's map would stop rising
 
 # The family, and its check
 FEWEST_DESIGN_PAIRS = 16
+MOMENT_PAIRS = 2048  # for the static parameters' own mean and covariance, which cost no model
 CHECK_DRAWS = 16  # of the states at each point of the design, with the same noise at all
 DOUBTFUL_EFFECTIVE_DRAWS = 60
 DOUBTFUL_DIVERGENT_SHARE = 0.05

@@ -11,9 +11,9 @@ from torch.distributions import Distribution, Uniform
 from gvassm._core.checks import one_of
 from gvassm._modeling.data import Panel, as_panel, as_tensor
 from gvassm._modeling.distributions import observed_log_prob
-from gvassm._modeling.joint import replaces
 from gvassm._modeling.model import StateSpaceModel
 from gvassm._modeling.priors import Params
+from gvassm._modeling.view import replaces
 from gvassm.models._wishart import process
 from gvassm.models._wishart import returns as _returns
 from gvassm.models._wishart.distributions import (
