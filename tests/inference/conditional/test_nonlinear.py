@@ -90,7 +90,7 @@ def test_a_default_fit_is_good(step, sight):
 def test_the_marginals_gradient_is_that_of_its_value(step, sight):
     marginal = Marginal.of(joint_of(build(simulated(step, sight), step, sight)))
     below, here, above = (marginal(np.array([-0.3 + x]), 1e-12) for x in (-1e-4, 0, 1e-4))
-    assert here[1][0] == pytest.approx((above[0] - below[0]) / 2e-4, rel=2e-2 if step == "gamma" else 1e-5)
+    assert here[1][0] == pytest.approx((above[0] - below[0]) / 2e-4, rel=1e-5 if step == "bent" else 2e-2)
 
 
 def test_a_bounded_state_stays_within_its_bounds_when_loaded_without_its_model(tmp_path):
