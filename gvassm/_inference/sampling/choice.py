@@ -1,16 +1,23 @@
 """Chooses the coordinates in which a fit's chains move."""
 
 import copy
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
+from gvassm._family.conditional import ConditionalStates
 from gvassm._family.transport import Transport
+from gvassm._inference.conditional.marginal import Marginal, Unsuitable
+from gvassm._inference.conditional.mode import Normal, climb_to_mode
+from gvassm._inference.conditional.tuning import FINE_TOLERANCE
 from gvassm._inference.coupling import couple
 from gvassm._inference.sampling import tuning
-from gvassm._inference.sampling.walker import NoiseWalker, Walker
+from gvassm._inference.sampling.alternation import AlternatingWalker, Guide
+from gvassm._inference.sampling.walker import NoiseWalker, Walker, on_host
 from gvassm._modeling.joint import Joint
 from gvassm._modeling.target import Target
 
@@ -36,7 +43,39 @@ def in_double(joint: Joint, q: Transport) -> tuple[Target, Transport]:
     return Target(precise), finer
 
 
+def _conditional(target: Target, q: Transport) -> Choice | None:
+    """None unless the states can be integrated out, whichever family was fitted."""
+    first = q.layout.static_start
+    try:
+        marginal = Marginal.of(target.joint)
+        centre = on_host(q.mean[first:].detach()).copy()
+        if not math.isfinite(marginal(centre)[0]):
+            return None
+        if isinstance(q, ConditionalStates):
+            guide = Guide(centre, on_host(q.static_root), on_host(q.skew))
+        else:
+            normal = Normal(centre, np.diag(on_host(q.stddev[first:].detach())))
+            if len(centre):
+                climb_to_mode(marginal, normal)
+            guide = Guide(normal.centre, normal.root, np.zeros_like(centre))
+    except Unsuitable:
+        return None
+    if not math.isfinite(marginal(guide.centre, FINE_TOLERANCE)[0]):
+        return None
+    exact = target if marginal.joint is target.joint else Target(marginal.joint)
+
+    def make_walker() -> Walker:
+        own = marginal.copied()
+        own(guide.centre)
+        own.restore(marginal.snapshot())
+        return AlternatingWalker(exact, own, guide)
+
+    return Choice(make_walker, False, "The chains moved the static parameters with the states following them")
+
+
 def choose(target: Target, q: Transport, seed: int, out_of_time: Callable[[], bool]) -> Choice:
+    if choice := _conditional(target, q):
+        return choice
     coupled = couple(target, q, seed, tuning.MOST_UNKNOWNS_COUPLED_TO_SAMPLE, out_of_time).approximation
     note = "The chains made Hamiltonian moves in the noise of the variational fit"
     return Choice(partial(NoiseWalker, target, coupled), coupled is not q, note)

@@ -84,7 +84,7 @@ class _Sampler:
         if saved:
             return saved
         positions = np.stack([self._crew.start(chain) for chain in range(options.chains)])
-        warmup = Warmup(tuple(Dynamics.first(block.size) for block in self._blocks))
+        warmup = Warmup(tuple(Dynamics.first(block.size) for block in self._blocks), *walkers[0].plan)
         tally = Tally.empty(options.chains, size)
         return Progress(self._seed, 0, positions, warmup, tally, tuning.FEWEST_DRAWS, choice.coupled)
 
@@ -174,11 +174,11 @@ class _Sampler:
 def sample(joint: Joint, q: Transport, options: SamplerOptions) -> Sampled:
     """Runs chains on the posterior of `joint`, guided by its fit `q`. Neither is changed."""
     sampler, error = _Sampler(joint, q, options), None
-    shown = False if Ranks.current(q.origin.device).rank else options.progress
+    hidden = Ranks.current(q.origin.device).hides_progress(options.progress)
     try:
         with (
             unvalidated(),
-            tqdm(unit="draw", disable=None if shown is None else not shown, leave=False) as bar,
+            tqdm(unit="draw", disable=hidden, leave=False) as bar,
         ):
             reason = sampler.run(bar)
     except KeyboardInterrupt:

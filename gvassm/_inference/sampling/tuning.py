@@ -21,6 +21,11 @@ MOST_STEPS = 128  # in a trajectory; a fit that needs more is better mended than
 BREAKDOWN = 30.0  # nats of energy error, beyond which acceptance is below rounding and the move is retried
 RETRIES = 2
 RETRY_DIVISOR = 4  # of the step, which covers a curvature 16 times as great
+
+# Alternating moves. There a quantity is mostly slow for the other block's sake, which no length mends.
+LONGEST_STATIC_LENGTH, LONGEST_NOISE_LENGTH = 4.0, 2.5
+MARGINAL_TOLERANCE = 0.03  # looser than a fit's, since an error only lowers the acceptance
+LEAP_SHARE = 0.25  # of iterations; an independent proposal costs as much as a Hamiltonian one, and gains less
 TAIL_FREEDOM = 5  # of the Student-t proposal for static parameters: a log sd's left tail is exponential
 
 # Starts
@@ -29,8 +34,10 @@ STATE_OVERDISPERSION = 1.3  # more only takes longer to shed, since every state 
 
 # Warm-up, in iterations of each chain
 WARM_ROUND = 5  # between changes of the step
-STAGE = 40  # between changes of the metric and the length; four chains give 160 draws
-FEWEST_STAGES, MOST_STAGES = 4, 12  # the first forgets the start, and the last tunes only the step
+# The fewest stages, and the rounds in each. The first forgets the start, and the last tunes only the step.
+WARM_UP = 4, 8  # four chains give a stage 160 draws for the metric
+SHORT_WARM_UP = 3, 4  # for alternating moves, which have only the static parameters' metric to learn
+MOST_STAGES = 12
 STILL_WIDENING = 4.0  # a stage that finds this much more variance along some direction calls for another
 JUMP_WANTED = 0.35  # 1 - the lag-one autocorrelation of the slowest quantity; the length grows to reach it
 METRIC_CUTOFF = 2.0  # directions whose variance is within this factor of 1 are not worth a pass over memory
@@ -44,7 +51,7 @@ WARM_SHARE = 0.5  # of a time limit, at most
 # Sampling, in iterations of each chain
 ROUND = 25  # between looks at the clock, the checkpoint and the other ranks
 LARGE = 20_000  # unknowns, from which a round is as short as in warm-up
-FEWEST_DRAWS = 250  # before the first check; fewer make the effective sample size itself unreliable
+FEWEST_DRAWS = 200  # before the first check; fewer make the effective sample size itself unreliable
 MOST_DRAWS = 10_000  # unless the user sets the draws, a time limit or a higher target
 HOPELESS_FROM = 2000  # from here, a run ends if even twice the most draws would fall short
 CHECK_GROWTH = 1.25  # between checks, so that few looks are taken and at most a fifth is wasted

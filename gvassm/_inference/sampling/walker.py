@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gvassm._family.transport import Transport
+from gvassm._inference.sampling import tuning
 from gvassm._inference.sampling.hamiltonian import Dynamics, Move, Point, move
 from gvassm._modeling.target import Target
 
@@ -22,6 +23,7 @@ class Block(NamedTuple):
 
     size: int
     moves: slice  # the unknowns whose mixing rests on it
+    longest: float = tuning.LONGEST_LENGTH  # of a trajectory
     adapts: bool = True  # whether it has a metric to learn
 
 
@@ -30,6 +32,7 @@ class Walker(Protocol):
 
     blocks: Sequence[Block]
     statics: slice  # of the position
+    plan: tuple[int, int]  # of warm-up: the fewest stages, and the rounds in each
 
     @property
     def position(self) -> np.ndarray: ...
@@ -54,7 +57,7 @@ class NoiseWalker:
 
     def __init__(self, target: Target, q: Transport) -> None:
         self.blocks: Sequence[Block] = [Block(q.noise_size, slice(None))]
-        self.statics = slice(q.layout.static_start, q.layout.size)
+        self.statics, self.plan = slice(q.layout.static_start, q.layout.size), tuning.WARM_UP
         self._noise, self._unknowns = q.origin.new_zeros(q.noise_size), q.mean.detach().clone()
         self._noise_slope, slope = torch.empty_like(self._noise), torch.empty_like(self._unknowns)
         self._log_p, self._log_q = slope.new_empty(()), slope.new_empty(())

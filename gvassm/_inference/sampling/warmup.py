@@ -15,34 +15,36 @@ from gvassm._inference.sampling.hamiltonian import Dynamics
 from gvassm._inference.sampling.metric import Metric
 from gvassm._inference.sampling.walker import Block
 
-_ROUNDS_A_STAGE = tuning.STAGE // tuning.WARM_ROUND
-
 
 class Warmup(NamedTuple):
     dynamics: tuple[Dynamics, ...]  # for each block
+    stages: int  # planned
+    rounds_a_stage: int
     rounds: int = 0  # so far
-    stages: int = tuning.FEWEST_STAGES  # planned
     # Of this stage's rounds: the watched unknowns (chains, n, watched), and each block's points (n, 2, d).
     traces: tuple[np.ndarray, ...] = ()
     points: tuple[tuple[np.ndarray, ...], ...] = ()
 
     @property
     def finished(self) -> bool:
-        return self.rounds >= self.stages * _ROUNDS_A_STAGE
+        return self.rounds >= self.stages * self.rounds_a_stage
 
     def cut_short(self) -> "Warmup":
         return self._replace(stages=0, traces=(), points=())
 
     def after(self, legs: Sequence[Leg], blocks: Sequence[Block], watched: np.ndarray) -> "Warmup":
-        stage, within = divmod(self.rounds, _ROUNDS_A_STAGE)
+        stage, within = divmod(self.rounds, self.rounds_a_stage)
         acceptance = np.mean([leg.acceptance for leg in legs], 0)
         dynamics = tuple(_with_step(*pair, within) for pair in zip(self.dynamics, acceptance, strict=True))
         if not 0 < stage < self.stages - 1:
-            return Warmup(dynamics, self.rounds + 1, self.stages)
+            return self._replace(dynamics=dynamics, rounds=self.rounds + 1)
         traces = (*self.traces, np.stack([leg.unknowns[:, watched] for leg in legs]))
-        points = (*self.points, tuple(_affordable(legs, *pair) for pair in enumerate(blocks)))
-        if within < _ROUNDS_A_STAGE - 1:
-            return Warmup(dynamics, self.rounds + 1, self.stages, traces, points)
+        points = (
+            *self.points,
+            tuple(_affordable(legs, *pair, self.rounds_a_stage) for pair in enumerate(blocks)),
+        )
+        if within < self.rounds_a_stage - 1:
+            return Warmup(dynamics, self.stages, self.rounds_a_stage, self.rounds + 1, traces, points)
         jumps, tuned, widening = _jumps(np.concatenate(traces, 1)), [], 1.0
         for block, old, rounds in zip(blocks, dynamics, zip(*points, strict=True), strict=True):
             seen, metric = np.concatenate(rounds), old.metric
@@ -51,9 +53,11 @@ class Warmup(NamedTuple):
                 widening = max(widening, metric.widening_over(old.metric))
             first, stop, _ = block.moves.indices(legs[0].unknowns.shape[1])
             length = _length(old, jumps[(first <= watched) & (watched < stop)])
-            tuned.append(Dynamics(old.step, length, metric))
+            tuned.append(Dynamics(old.step, min(length, block.longest), metric))
         more = widening > tuning.STILL_WIDENING and stage == self.stages - 2
-        return Warmup(tuple(tuned), self.rounds + 1, min(self.stages + more, tuning.MOST_STAGES))
+        return Warmup(
+            tuple(tuned), min(self.stages + more, tuning.MOST_STAGES), self.rounds_a_stage, self.rounds + 1
+        )
 
 
 def _with_step(dynamics: Dynamics, acceptance: float, within: int) -> Dynamics:
@@ -62,9 +66,9 @@ def _with_step(dynamics: Dynamics, acceptance: float, within: int) -> Dynamics:
     return dynamics._replace(step=min(step, tuning.SHORTEST_LENGTH * (1 + tuning.LENGTH_JITTER)))
 
 
-def _affordable(legs: Sequence[Leg], number: int, block: Block) -> np.ndarray:
+def _affordable(legs: Sequence[Leg], number: int, block: Block, rounds: int) -> np.ndarray:
     points = np.concatenate([leg.points[number] for leg in legs])
-    count = min(len(points), tuning.METRIC_NUMBERS // (block.size * _ROUNDS_A_STAGE)) * block.adapts
+    count = min(len(points), tuning.METRIC_NUMBERS // (block.size * rounds)) * block.adapts
     return points[np.linspace(0, len(points) - 1, count).astype(int)]
 
 
@@ -80,4 +84,4 @@ def _length(dynamics: Dynamics, jumps: np.ndarray) -> float:
     if not len(jumps):
         return dynamics.length
     length = dynamics.length * min(2.0, math.sqrt(tuning.JUMP_WANTED / jumps.min()))
-    return max(tuning.SHORTEST_LENGTH, min(length, tuning.LONGEST_LENGTH))
+    return max(tuning.SHORTEST_LENGTH, length)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from cases import quick_fit
-from torch.distributions import Normal
+from torch.distributions import LogNormal, Normal, Poisson
 
 import gvassm
 from gvassm._inference.sampling import choice, tuning
@@ -22,7 +22,7 @@ def exact():
 @pytest.fixture
 def in_the_familys_noise(monkeypatch):
     """As for a model whose states are too wide to be conditioned on its parameters."""
-    monkeypatch.setattr(choice, "_conditional", lambda *_: None, raising=False)
+    monkeypatch.setattr(choice, "_conditional", lambda *_: None)
 
 
 @pytest.mark.usefixtures("in_the_familys_noise")
@@ -34,6 +34,40 @@ def test_draws_match_quadrature(family, exact):
     posterior = fit.refine(seed=0)
     assert (posterior.stop_reason, posterior.doubts) == ("converged", ())
     assert max(level.distances(posterior, exact)) < 0.13 < max(level.distances(fit, exact))
+
+
+@pytest.mark.parametrize("family", [None, gvassm.Family(0, linked=False)], ids=["default", "poor"])
+def test_alternating_moves_match_quadrature(family, exact):
+    fit = quick_fit(level.Level(level.series()), family, steps=family and 5)
+    posterior = fit.refine(seed=0)
+    assert "with the states following" in posterior.notes[0]
+    assert max(level.distances(posterior, exact)) < 0.13
+
+
+class OneCount(gvassm.StateSpaceModel):
+    """A zero under a wide prior, for which no Gaussian is near the state's posterior."""
+
+    def __init__(self):
+        super().__init__(np.zeros((1, 1)), state_dim=1, priors={"sd": LogNormal(1.0, 0.5)})
+
+    def initial(self, params):
+        return Normal(0.0, params["sd"])
+
+    def transition(self, previous, params, t):
+        return Normal(previous, 1.0)
+
+    def observation(self, state, params, t):
+        return Poisson(state.exp())
+
+
+def test_alternating_moves_correct_the_gaussian_that_proposes_them():
+    log_sd, z = torch.meshgrid(torch.linspace(-2, 4, 300), torch.linspace(-6, 6, 2000), indexing="ij")
+    state = (z * log_sd.exp()).flatten().double()
+    weights = (-(z**2 / 2 + 2 * (log_sd - 1) ** 2).flatten() - state.exp()).softmax(0)
+    drawn = quick_fit(OneCount(), steps=None).refine(400, seed=0).sample(1600)
+    for ours, exact in ((drawn["sd"].log(), log_sd.flatten()), (drawn["state"].flatten(), state)):
+        for share in (0.1, 0.5, 0.9):
+            assert weights[exact < ours.quantile(share)].sum() == pytest.approx(share, abs=0.04)
 
 
 @pytest.mark.usefixtures("in_the_familys_noise")
@@ -91,7 +125,7 @@ class Cliff(level.Level):
 
 @pytest.mark.usefixtures("in_the_familys_noise")
 def test_divergences_are_reported(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_STAGES", 1)
+    monkeypatch.setattr(tuning, "WARM_UP", (1, 4))
     monkeypatch.setattr(tuning, "MOST_STEPS", 4)
     q = quick_fit(level.Level(level.series()), gvassm.Family(0, linked=False), steps=200).approximation
     with pytest.warns(gvassm.ConvergenceWarning) as caught:
