@@ -12,6 +12,7 @@ from gvassm._inference.sampling import convergence, tuning
 from gvassm._inference.sampling.crew import STATISTICS
 from gvassm._modeling.distributions import observed_log_prob, sample_rows, unvalidated
 from gvassm._modeling.joint import Joint
+from gvassm._modeling.multinomial import with_totals_of
 from gvassm._modeling.priors import Params
 from gvassm._posterior.batches import gather
 from gvassm._posterior.chains import ChainDraws
@@ -69,7 +70,10 @@ def observations_given(joint: Joint, drawn: Params, seed: int) -> tuple[Tensor, 
         seen = draw[layout.auxiliary] if layout.auxiliary else joint.markov_states(draw)[layout.presample :]
         given = joint.call("observation", seen, {name: draw[name] for name in joint.priors.transforms}, t)
         scores = observed_log_prob(given, joint.data, joint.observed)
-        return {"scores": scores[None], "replicate": sample_rows(given, joint.data.shape)[None]}
+        return {
+            "scores": scores[None],
+            "replicate": sample_rows(with_totals_of(given, joint.data), joint.data.shape)[None],
+        }
 
     shape = drawn["state"].shape[:2]
     rows = ({name: x[place] for name, x in drawn.items()} for place in np.ndindex(*shape))

@@ -21,6 +21,8 @@ def refined(result: Result, options: SamplerOptions) -> tuple[Result, tuple[str,
     sampled = sample(fit.joint_for("refine"), fit.approximation, options)
     if sampled.tally is None:
         record = replace(fit.record, doubts=(*(fit.record.doubts or ()), *sampled.doubts))
+        if sampled.stop_reason == "interrupted":
+            record = replace(record, stop_reason="interrupted")
         return fit._replace(record=record), sampled.doubts
     record = replace(
         fit.record,

@@ -8,13 +8,16 @@ approximate marginal of u only proposes. Every move is accepted by the model's o
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from gvassm._compiler import bind, gradients
 from gvassm._family.chain import Chain
-from gvassm._family.conditional import skewed
+from gvassm._family.statics import Statics
 from gvassm._inference.conditional.marginal import Marginal
 from gvassm._inference.sampling import tuning
 from gvassm._inference.sampling.hamiltonian import Dynamics, Move, Point, move
@@ -33,36 +36,35 @@ class _Gaussian(NamedTuple):
     log_volume: float  # of the map from all the noise to the unknowns
 
 
-class Guide(NamedTuple):
-    """The static parameters' rough law: centre + root @ skewed(noise, skew), as in the conditional family."""
-
-    centre: np.ndarray
-    root: np.ndarray
-    skew: np.ndarray
+def _mapped(guide: Statics, noise: Tensor, slope: Tensor) -> tuple[Tensor, ...]:
+    """The static parameters, the log Jacobian, and its gradient for the noise with `slope` pulled back."""
+    statics, density = guide.push(noise[None])
+    log_stretch = -density[0] - noise.square().sum() / 2
+    return statics[0], log_stretch, *gradients(log_stretch + (statics[0] * slope.detach()).sum(), [noise])
 
 
 class _Statics:
-    """The approximate marginal, as a surface over the guide's noise."""
+    """The approximate marginal, as a surface over the noise of `guide`, the static parameters' rough law."""
 
-    def __init__(self, marginal: Marginal, guide: Guide) -> None:
-        self._marginal, self._skew, self._snapshot = marginal, guide.skew, marginal.snapshot()
+    def __init__(self, marginal: Marginal, guide: Statics) -> None:
+        self._marginal, self._snapshot = marginal, marginal.snapshot()
         self._matrices = marginal.chain.link.numpy(), marginal.chain.noise_root.numpy()
-        # In NumPy, the guide is origin + root @ (noise + skew * (sqrt(1 + noise^2) - 1)).
-        below, middle, above = (
-            skewed(torch.tensor(x, device="cpu").double(), torch.from_numpy(guide.skew)).numpy()
-            for x in (-1, 0, 1)
+        buffers = [torch.zeros_like(guide.centre) for _ in range(5)]
+        buffers[3] = guide.centre.new_zeros(())
+        self._map = (
+            bind(partial(_mapped, guide), buffers[:2], buffers[2:]) if len(guide.centre) else lambda: None
         )
-        self._origin, self._root = guide.centre + guide.root @ middle, guide.root * (above - below) / 2
+        self._buffers = [x.numpy() for x in buffers]
 
     def _solved(self, position: np.ndarray) -> tuple[np.ndarray, float, float, np.ndarray]:
         """The static parameters, their log marginal, the log Jacobian, and the gradient of those two."""
-        hypotenuse = np.hypot(1, position)
-        statics = self._origin + self._root @ (position + self._skew * (hypotenuse - 1))
-        stretch = 1 + self._skew * position / hypotenuse
+        noise, slope, statics, log_stretch, noise_slope = self._buffers
+        noise[...], slope[...] = position, 0
+        self._map()
         self._marginal.restore(self._snapshot)  # The map must not depend on where the chain has been.
-        value, slope = self._marginal(statics, tuning.MARGINAL_TOLERANCE)
-        slope = slope @ self._root * stretch + self._skew / (hypotenuse**3 * stretch)
-        return statics, value, float(np.log(stretch).sum()), slope + 0 * value
+        value, slope[...] = self._marginal(statics, tuning.MARGINAL_TOLERANCE)
+        self._map()
+        return statics.copy(), value, float(log_stretch), noise_slope + 0 * value
 
     def slope(self, position: np.ndarray) -> np.ndarray:
         return self._solved(position)[3]
@@ -123,7 +125,7 @@ class _States:
 class AlternatingWalker:
     """`marginal` is its own, and is solved at the guide's centre."""
 
-    def __init__(self, target: Target, marginal: Marginal, guide: Guide) -> None:
+    def __init__(self, target: Target, marginal: Marginal, guide: Statics) -> None:
         self._marginal, self._states = _Statics(marginal, guide), _States(target, marginal)
         count, first = len(guide.centre), target.layout.static_start
         self.statics, self.plan = slice(count), tuning.SHORT_WARM_UP

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from gvassm._family.conditional import ConditionalStates
+from gvassm._family.statics import Statics
 from gvassm._family.transport import Transport
 from gvassm._inference.conditional.marginal import Marginal, Unsuitable
-from gvassm._inference.conditional.mode import Normal, climb_to_mode
-from gvassm._inference.conditional.tuning import FINE_TOLERANCE
+from gvassm._inference.conditional.mode import Normal, climb_to_mode, find_warp
 from gvassm._inference.coupling import couple
 from gvassm._inference.sampling import tuning
-from gvassm._inference.sampling.alternation import AlternatingWalker, Guide
+from gvassm._inference.sampling.alternation import AlternatingWalker
 from gvassm._inference.sampling.walker import NoiseWalker, Walker, on_host
 from gvassm._modeling.joint import Joint
 from gvassm._modeling.target import Target
@@ -51,22 +51,24 @@ def _conditional(target: Target, q: Transport) -> Choice | None:
         centre = on_host(q.mean[first:].detach()).copy()
         if not math.isfinite(marginal(centre)[0]):
             return None
-        if isinstance(q, ConditionalStates):
-            guide = Guide(centre, on_host(q.static_root), on_host(q.skew))
-        else:
-            normal = Normal(centre, np.diag(on_host(q.stddev[first:].detach())))
-            if len(centre):
-                climb_to_mode(marginal, normal)
-            guide = Guide(normal.centre, normal.root, np.zeros_like(centre))
     except Unsuitable:
         return None
-    if not math.isfinite(marginal(guide.centre, FINE_TOLERANCE)[0]):
+    if isinstance(q, ConditionalStates):
+        guide = Statics.unpacked(q.statics.to("cpu", torch.float64))
+    else:
+        normal = Normal(centre, np.diag(on_host(q.stddev[first:].detach())))
+        if len(centre):
+            climb_to_mode(marginal, normal)
+        centre, warp = normal.centre, find_warp(marginal, normal)
+        root = torch.from_numpy(normal.root) / warp.unit[:, None]
+        guide = Statics(warp, torch.zeros_like(warp.unit), root, torch.zeros_like(warp.unit))
+    if not math.isfinite(marginal(centre)[0]):
         return None
     exact = target if marginal.joint is target.joint else Target(marginal.joint)
 
     def make_walker() -> Walker:
         own = marginal.copied()
-        own(guide.centre)
+        own(centre)
         own.restore(marginal.snapshot())
         return AlternatingWalker(exact, own, guide)
 
