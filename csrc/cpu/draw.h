@@ -88,6 +88,18 @@ double draw_statics(const DrawArgs<T>& a, const FamilyWorkspace<T>& work) {
   return sum_lanes<T>(total);
 }
 
+// A short row would wait for its own exp, so all the scales are found first. A lane beyond the last site has
+// a log scale of zero, and still gets a scale of one.
+GVASSM_INLINE bool has_short_rows(const FamilyShape& s) { return s.sites < 2 * kRowAlignment; }
+
+template <class T>
+void exponentiate(Index count, const T* x, T* result, const Launch& launch) {
+  parallel_for(padded(count) / kRowAlignment, 4 * count, launch, [=](Index begin, Index end) {
+    for_each_pack<T>(begin * kRowAlignment, std::min(end * kRowAlignment, count),
+                     [=](auto lanes) GVASSM_LAMBDA { lanes.set(result, exp_lanes<T>(lanes.get(x))); });
+  });
+}
+
 // One tile of the state and auxiliary variables at time t. Returns its sum(log scale + noise^2 / 2).
 template <bool Shifted, class T>
 T draw_row(const DrawArgs<T>& args, const FamilyWorkspace<T>& work, Index t, const Tile<T> tile) {
@@ -111,9 +123,11 @@ T draw_row(const DrawArgs<T>& args, const FamilyWorkspace<T>& work, Index t, con
       lanes.set(a.unknowns + start, mean + deviation);
     };
     const auto scale_at = [&](Index start, V noise) GVASSM_LAMBDA {
-      const V log_scale = lanes.get(c.log_scale + start), scale = exp_lanes<T>(log_scale);
-      lanes.set(work.scale + start, scale);
+      const V log_scale = lanes.get(c.log_scale + start);
       total += log_scale + T(0.5) * noise * noise;
+      if (has_short_rows(s)) return log_scale == T(0) ? splat(T(1)) : lanes.get(work.scale + start);
+      const V scale = exp_lanes<T>(log_scale);
+      lanes.set(work.scale + start, scale);
       return scale;
     };
 
@@ -222,8 +236,7 @@ void draw(const DrawArgs<T>& a, const Launch& launch) {
   // The diagonals are gathered in d, which is not yet in use, so that exp runs on whole packs.
   for (Index t = 0; t < s.times; ++t)
     for (Index j = 0; j < q; ++j) work.d[t * q + j] = work.diag[(t * q + j) * q + j];
-  for_each_pack<T>(0, s.times * q,
-                   [&](auto lanes) GVASSM_LAMBDA { lanes.set(work.d, exp_lanes<T>(lanes.get(work.d))); });
+  exponentiate(s.times * q, work.d, work.d, launch);
   for (Index t = 0; t < s.times; ++t)
     for (Index j = 0; j < q; ++j) work.diag[(t * q + j) * q + j] = work.d[t * q + j];
   // A broken solve stops early, and must not leave an earlier draw's factors behind.
@@ -234,6 +247,7 @@ void draw(const DrawArgs<T>& a, const Launch& launch) {
   solve_factors(a.noise, work.z);
   if (a.shift) solve_factors(a.shift, work.z_shift);
 
+  if (has_short_rows(s)) exponentiate(s.static_start(), a.family.covariance.log_scale, work.scale, launch);
   panel.set_loadings(a.family.covariance.loadings, a.family.loading_unit);
   panel.tiles.clear_scratch();
   carry_draw(a, panel.tiles, launch);

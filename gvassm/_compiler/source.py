@@ -1,5 +1,6 @@
 """Tells the user's code from the libraries', so that a note can name the user's line."""
 
+import dis
 import inspect
 import linecache
 import sys
@@ -42,6 +43,20 @@ def current_line() -> str:
     ]
     frame = next((x for x in outside if is_users(module_of(x))), outside[0] if outside else None)
     return describe(frame.f_code.co_filename, frame.f_lineno) if frame else "the function"
+
+
+def may_catch_errors() -> bool:
+    """Whether any running code of the user's is inside a `try` or a `with`."""
+    for frame in frames():
+        if is_users(module_of(frame)):
+            code = frame.f_code
+            for entry in getattr(dis.Bytecode(code), "exception_entries", ()):
+                if (
+                    entry.start <= frame.f_lasti < entry.end
+                    and dis.opname[code.co_code[entry.target]] == "PUSH_EXC_INFO"
+                ):
+                    return True
+    return False
 
 
 def line_of(error: BaseException) -> str:

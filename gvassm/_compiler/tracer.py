@@ -161,7 +161,7 @@ class Tracer(TorchDispatchMode):
         if name in ("_local_scalar_dense", "is_nonzero", "equal", "allclose"):
             if args[0].dtype != torch.bool or not _is_validating():
                 raise Unsupported(_INTO_PYTHON)
-            self.conditions.append(1 - self.storages.value(args[0]).reshape(()))
+            self._add_condition(1 - self.storages.value(args[0]).reshape(()))
             return True
         if name in lowering.BREAKDOWNS:
             self._unchecked = None if kwargs.get("check_errors") else source.current_line()
@@ -183,8 +183,13 @@ class Tracer(TorchDispatchMode):
                     content = self._cast(name, value, tensor, tensors)
                     self.storages.add(tensor, content, has_gradient and tensor.is_floating_point())
         if name in lowering.BREAKDOWNS:
-            self.conditions.append(lowering.BREAKDOWNS[name](self.storages.value(args[0]), values[0]))
+            self._add_condition(lowering.BREAKDOWNS[name](self.storages.value(args[0]), values[0]))
         return result
+
+    def _add_condition(self, condition: View) -> None:
+        if source.may_catch_errors():
+            raise Unsupported("can raise a numerical error, which the code around it may catch")
+        self.conditions.append(condition)
 
     def require_checked_factorisation(self) -> None:
         if self._unchecked:

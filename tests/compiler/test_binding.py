@@ -62,6 +62,13 @@ def catching(x):
     return x + shift
 
 
+def retrying(x):
+    try:
+        return torch.linalg.cholesky((50 - x).diag())  # the cause
+    except torch.linalg.LinAlgError:
+        return x
+
+
 def hooked(x):
     y = 2 * x
     y.register_hook(lambda slope: slope.clamp(-1e6, 1e6))  # the cause
@@ -77,6 +84,7 @@ def clipped_unseen(x):
 VALUE_DEPENDENT = {
     "branch": branching,
     "caught": catching,
+    "retry": retrying,
     "hook": hooked,
     "data": clipped_unseen,
     "item": lambda x: x * max(50, x[0].item()),  # the cause
