@@ -14,12 +14,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from gvassm._core.backend import holds_data
+from gvassm._core.backend import has_kernels
 from gvassm._core.random import noise_source
 from gvassm._family.chain import Chain, Groups, LinearModel
 from gvassm._family.chain_reference import ReferenceChain
 from gvassm._family.statics import Statics
 from gvassm._family.transport import LOG_TWO_PI, Transport
+from gvassm._modeling import supports
 from gvassm._modeling.layout import Layout
 from gvassm._modeling.noiseless import windows
 
@@ -35,12 +36,15 @@ class Coefficients(NamedTuple):
     root: Tensor
     curvature: Tensor
     log_root: Tensor  # (T, p): the length of each column of the root
-    log_curvature: Tensor  # (1, p): each column's mean size over time
+    log_curvature: Tensor  # (T, p): the size of its diagonal
 
     @classmethod
-    def of(cls, model: LinearModel, groups: Groups) -> "Coefficients":
-        root = model.root.square().sum(-3).sqrt()
-        size = (model.curvature * groups.diagonal).abs().sum(-3).mean(-2, keepdim=True)
+    def of(cls, model: LinearModel, groups: Groups, concave: bool) -> "Coefficients":
+        """Unless the likelihood is log-`concave`, a curvature can pass through zero, and takes its column's size."""
+        root = model.root.square().sum(0).sqrt()
+        size = (model.curvature * groups.diagonal).abs().sum(0)
+        # Any less than this is rounding.
+        size = size + size.mean(0) * (1e-6 if concave else 1) + 1e-12 * size.max()
         root, size = torch.where(root > 0, root, 1.0), torch.where(size > 0, size, 1.0)
         curvature = model.curvature / _outer_root(size, groups)
         scaled = (
@@ -62,9 +66,26 @@ class Coefficients(NamedTuple):
 
 
 def _outer_root(size: Tensor, groups: Groups) -> Tensor:
-    """The blocks (..., width, 1, p) of the square roots of size[i] * size[j], for `size` (..., 1, p)."""
+    """The blocks (..., width, T, p) of the square roots of size[i] * size[j], for `size` (..., T, p)."""
     root = size.sqrt()
     return root[..., groups.member].transpose(-3, -2) * root[..., None, :, :]
+
+
+def features(layout: Layout, statics: Tensor, middle: Tensor) -> Coefficients:
+    """What each coefficient is linear in, (n, 1 + P), for `statics` (n, P) near `middle` (P,).
+
+    A model's means are mostly linear in its parameters' own values, and its log scales in their logarithms.
+    """
+    free = torch.cat([middle[None], statics])
+    natural = free.clone()
+    for static in layout.statics:
+        if supports.is_bounded(static.support):
+            transform = supports.bijection(supports.rebuild(static.support or {}, free))
+            at = layout.slices[static.name]
+            at = slice(at.start - layout.static_start, at.stop - layout.static_start)
+            natural[:, at] = transform(free[:, at].view(len(free), *static.free_shape)).view(len(free), -1)
+    own, logs = (pad(x[1:] - x[0], (1, 0), value=1.0) for x in (natural, free))
+    return Coefficients(own, own, own, own, own, logs, logs)
 
 
 class ConditionalStates(Transport):
@@ -128,12 +149,16 @@ class ConditionalStates(Transport):
 
     def linear_models(self, statics: Tensor) -> LinearModel:
         """The models (n, ...) at these static parameters (n, P)."""
-        origin, root = self.origin[self.layout.static_start :].to(statics), self.static_root.to(statics)
-        white = torch.linalg.solve_triangular(root, (statics - origin).T, upper=False).T
-        features = pad(white, (1, 0), value=1.0)
-        arrays = (self.get_buffer(name).to(white) for name in Coefficients._fields)
-        coefficients = Coefficients(*(torch.tensordot(features[:, : len(x)], x, 1) for x in arrays))
-        return coefficients.model(Groups(self.labels.to(white.device)))
+        given = features(self.layout, statics, self.origin[self.layout.static_start :].to(statics))
+        arrays = [self.get_buffer(name).to(statics) for name in Coefficients._fields]
+        coefficients = Coefficients(
+            *(torch.tensordot(x[:, : len(y)], y, 1) for x, y in zip(given, arrays, strict=True))
+        )
+        return coefficients.model(Groups(self.labels.to(statics.device)))
+
+    @property
+    def _batch(self) -> int:
+        return max(1, _NUMBERS_A_BATCH // self.root[0].numel())
 
     def _chain_at_centre(self) -> Chain:
         chain = Chain(Groups(self.labels.cpu()), self.layout.times)
@@ -146,9 +171,8 @@ class ConditionalStates(Transport):
         own, static = noise[:, : layout.state_size], noise[:, layout.static_start :]
         own = pad(own.unflatten(1, (layout.times, layout.sites)), (0, len(self.labels) - layout.sites))
         (statics, static_density), pieces = Statics.unpacked(self.statics).push(static), []
-        by_kernel = noise.is_cpu and holds_data(noise) and not noise.requires_grad
-        each = max(1, _NUMBERS_A_BATCH // self.root[0].numel())
-        for part, rows in zip(statics.split(each), own.split(each), strict=True):
+        by_kernel = noise.is_cpu and has_kernels(noise) and not noise.requires_grad
+        for part, rows in zip(statics.split(self._batch), own.split(self._batch), strict=True):
             models = self.linear_models(part.double() if by_kernel else part)
             states, log_narrowing = (self._by_kernel if by_kernel else self._by_reference)(models, rows)
             density = self._state_density(models, rows, log_narrowing)
@@ -202,12 +226,15 @@ class ConditionalStates(Transport):
         chain = Chain(Groups(self.labels), self.layout.times, separable=False)
         chain.moments.spread.copy_(chain.groups.diagonal)
         mean, square = torch.zeros_like(chain.mean), torch.zeros_like(chain.mean)
-        for row in design:
-            _load(chain, self.linear_models(row[None]), 0)
-            torch.neg(chain.model.curvature, out=chain.moments.response)  # as a unit spread would give
-            chain.solve()
-            mean += chain.mean / len(design)
-            square += (chain.variance + chain.mean.square()) / len(design)
+        for part in design.split(self._batch):
+            models = self.linear_models(part)
+            for number in range(len(part)):
+                _load(chain, models, number)
+                torch.neg(chain.model.curvature, out=chain.moments.response)  # as a unit spread would give
+                chain.solve()
+                mean += chain.mean
+                square += chain.variance.addcmul_(chain.mean, chain.mean)
+        mean, square = mean / len(design), square / len(design)
         figures = self.centre + mean, (square - mean.square()).clamp(min=0).sqrt()
         for vector, figure in zip((self.origin, self.unit), figures, strict=True):
             vector[: self.layout.state_size] = figure[:, : self.layout.sites].flatten()

@@ -121,10 +121,17 @@ def describe(support: Constraint | None) -> dict[str, Any] | None:
     return None
 
 
+def is_bounded(description: dict[str, Any] | None) -> bool:
+    """Whether what `describe` gave bounds each entry on its own."""
+    return bool(
+        description and description["name"] in (*_BOUNDED, "positive", "nonnegative", "unit_interval")
+    )
+
+
 def describe_bounds(support: Constraint | None) -> dict[str, Any] | None:
     """`describe`, for a support that bounds each entry on its own and alike at every time. Otherwise None."""
     described = describe(support)
-    if described is None or described["name"] not in (*_BOUNDED, "positive", "nonnegative", "unit_interval"):
+    if described is None or not is_bounded(described):
         return None
     bounds = [torch.tensor(bound, dtype=torch.float64, device="cpu") for bound in described.get("bounds", ())]
     if not bounds:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gvassm._family.chain import LinearModel
-from gvassm._family.conditional import Coefficients, ConditionalStates
+from gvassm._family.conditional import Coefficients, ConditionalStates, features
 from gvassm._family.family import CONDITIONAL
 from gvassm._family.statics import Statics, Warp, bend
 from gvassm._inference.conditional import tuning
@@ -51,14 +51,14 @@ def distribution_of(warp: Warp, normal: Normal, draws: np.ndarray, effective: fl
     return Statics(warp, centre, root, skew.clamp(-tuning.MOST_SKEW, tuning.MOST_SKEW))
 
 
-def _about(marginal: Marginal, centre: Tensor) -> Coefficients:
+def _about(marginal: Marginal, centre: Tensor, concave: bool) -> Coefficients:
     """The marginal's latest linear model, with its states measured from `centre`."""
     chain = marginal.chain
     offset, slope, jacobian, root, curvature = chain.model
     groups, shift = chain.groups, centre - chain.moments.centre
     slope = slope + chain.moments.tilt - groups.product(curvature, shift)
     offset = offset - shift + groups.product(jacobian, pad(shift[:-1], (0, 0, 1, 0)))
-    return Coefficients.of(LinearModel(offset, slope, jacobian.clone(), root, curvature), groups)
+    return Coefficients.of(LinearModel(offset, slope, jacobian.clone(), root, curvature), groups, concave)
 
 
 class _Departure:
@@ -88,18 +88,26 @@ class _Departure:
         return float(np.var(ratios, ddof=1)) / 2
 
 
+def _regressed(given: Tensor, products: Tensor) -> Tensor:
+    """Least squares on `given` (n, k), from its products (k, m) with the responses. Units do not matter."""
+    size = given.norm(dim=0).clamp(min=1e-300)
+    return torch.linalg.pinv((given / size).T @ (given / size)) / size / size[:, None] @ products
+
+
 class _Sweep:
     """Solves the marginal at each point of a design, and regresses its linear model on those points."""
 
-    def __init__(self, marginal: Marginal, middle: Tensor, root: Tensor) -> None:
-        self._marginal, self._middle, self._root = marginal, middle, root
+    def __init__(self, marginal: Marginal, middle: Tensor) -> None:
+        self._marginal, self._middle = marginal, middle
         if not np.isfinite(marginal(middle.numpy())[0]):
             marginal(marginal.snapshot()[0])
         self.centre, self._start = marginal.state_mean, marginal.snapshot()
-        self._base = _about(marginal, self.centre)
+        diagonal = marginal.chain.model.curvature * marginal.chain.groups.diagonal
+        self._concave = bool(diagonal.min() >= -1e-9 * diagonal.max())
+        self._base = _about(marginal, self.centre, self._concave)
         self._products: dict[str, Tensor] = {}  # for those coefficients that move
         self.mean, self.square = torch.zeros_like(self.centre), torch.zeros_like(self.centre)
-        self.features: list[Tensor] = []
+        self.points: list[Tensor] = []
 
     def visit(self, statics: Tensor) -> bool:
         marginal = self._marginal
@@ -109,28 +117,28 @@ class _Sweep:
             marginal(statics.numpy(), tuning.TOLERANCE if len(statics) else tuning.FINE_TOLERANCE)[0]
         ):
             return False
-        white = torch.linalg.solve_triangular(self._root, (statics - self._middle)[:, None], upper=False)
-        self.features.append(features := pad(white[:, 0], (1, 0), value=1.0))
-        for name, now, base in zip(
-            Coefficients._fields, _about(marginal, self.centre), self._base, strict=True
-        ):
+        self.points.append(statics)
+        given = features(marginal.joint.layout, statics[None], self._middle)
+        found = zip(
+            Coefficients._fields, given, _about(marginal, self.centre, self._concave), self._base, strict=True
+        )
+        for name, (row,), now, base in found:
             change = (now - base).flatten()
             if name not in self._products and change.abs().max() > 1e-12 * (1 + base.abs().max()):
-                self._products[name] = change.new_zeros(len(features), len(change))
+                self._products[name] = change.new_zeros(len(row), len(change))
             if name in self._products:
-                self._products[name].addr_(features, change)
+                self._products[name].addr_(row, change)
         self.mean += (step := marginal.state_mean - self.centre)
         self.square += step.square() + marginal.chain.variance
         return True
 
-    def regressed(self, products: Tensor) -> Tensor:
-        features = torch.stack(self.features)
-        return torch.linalg.pinv(features.T @ features) @ products
-
     def coefficients(self) -> dict[str, Tensor]:
         found = {name: base[None] for name, base in self._base._asdict().items()}
         for name, products in self._products.items():
-            fit = self.regressed(products).view(-1, *found[name].shape[1:])
+            given = getattr(
+                features(self._marginal.joint.layout, torch.stack(self.points), self._middle), name
+            )
+            fit = _regressed(given, products).view(-1, *found[name].shape[1:])
             found[name] = fit.index_add_(0, torch.tensor([0]), found[name])
         return found
 
@@ -150,7 +158,7 @@ def summarise(
         root = torch.linalg.qr((many - middle) / len(many) ** 0.5).R.T
         root = root * root.diagonal().sign()
         design = statics.push(normal_design(max(tuning.FEWEST_DESIGN_PAIRS, 2 * size), size))[0]
-    sweep, gaps = _Sweep(marginal, middle, root), []
+    sweep, gaps = _Sweep(marginal, middle), []
     departure = None if target is None or marginal.is_linear else _Departure(marginal, target)
     solved = torch.zeros(len(design), dtype=torch.bool)
     for number, point in enumerate(design if target else ()):
@@ -172,6 +180,10 @@ def summarise(
     varies = sd > 1e-6 * sd.amax(0) + 1e-9 * mean.abs()
     error = torch.where(varies, (ours - mean) / sd, 0).square().mean(0).sqrt()
     ratio = torch.where(varies, our_sd / sd, 1).median(0).values
-    tilt = sweep.regressed(torch.stack(sweep.features).T @ middle.new_tensor(gaps))[1:]
-    shift, gap = (root @ tilt).abs() / root.norm(dim=1), float(np.median(gaps)) / layout.state_size
+    given = pad(design[solved] - middle, (1, 0), value=1.0)
+    tilt = _regressed(given, given.T @ middle.new_tensor(gaps))[1:]
+    shift, gap = (root @ root.T @ tilt).abs() / root.norm(dim=1), float(np.median(gaps)) / layout.state_size
+    pairs = min(tuning.MOST_DESIGN_PAIRS, tuning.DESIGN_ENTRIES // q.root[0].numel())
+    if size and 2 * pairs > len(design):
+        q.find_moments(statics.push(normal_design(pairs, size))[0])
     return q, Evidence(error, ratio, shift, gap, 1 - len(gaps) / len(design))

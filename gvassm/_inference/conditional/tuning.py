@@ -46,6 +46,7 @@ MOST_SKEW = 0.9  # at 1 the family's map would stop rising
 
 # The family, and its check
 FEWEST_DESIGN_PAIRS = 16
+MOST_DESIGN_PAIRS, DESIGN_ENTRIES = 256, 200_000  # a small model's moments can afford to reach the tails
 MOMENT_PAIRS = 2048  # for the static parameters' own mean and covariance, which cost no model
 CHECK_DRAWS = 16  # of the states at each point of the design, with the same noise at all
 DOUBTFUL_EFFECTIVE_DRAWS = 60

@@ -7,12 +7,15 @@ holds it there, over the distance that it moved, is the ELBO's curvature with th
 
 import copy
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
 from gvassm._core.backend import Launch
+from gvassm._family.conditional import ConditionalStates
 from gvassm._family.transport import Transport
+from gvassm._inference.record import ConvergenceWarning
 from gvassm._inference.variational import tuning
 from gvassm._inference.variational.loop import optimise
 from gvassm._inference.variational.options import Options
@@ -42,7 +45,9 @@ class _TargetWithSpring(Target):
 
 @torch.no_grad()
 def response_sd(joint: Joint, q: Transport, index: int, seed: int) -> float:
-    """The sd of one unconstrained unknown, or NaN if the ELBO shows no curvature along it."""
+    """The sd of one unconstrained unknown, or NaN, with a warning, if the ELBO shows no curvature along it."""
+    if isinstance(q, ConditionalStates):  # whose states follow the static parameters already
+        return float(q.stddev[index])
     joint = joint.copied()
     joint.model.requires_grad_(False)
     target = Target(joint)
@@ -62,6 +67,13 @@ def response_sd(joint: Joint, q: Transport, index: int, seed: int) -> float:
             ends.append(math.nan if record.failure else float(pulled.mean[index]))
         moved = ends[0] - ends[1]
         if not 0 < moved < 2 * reach:
+            name = next(name for name, place in q.layout.slices.items() if place.start <= index < place.stop)
+            warnings.warn(
+                f"the ELBO shows no curvature along an entry of {name!r}, so its corrected sd is NaN: "
+                "posterior.refine() gives exact draws",
+                ConvergenceWarning,
+                4,
+            )
             return math.nan
         sd = width * math.sqrt(moved / (2 * reach - moved))
     return sd
