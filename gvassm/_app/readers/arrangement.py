@@ -1,5 +1,6 @@
 """Which column is which: times, sites, values and coordinates."""
 
+import functools
 import math
 import re
 from collections.abc import Collection
@@ -24,6 +25,7 @@ _SITE_WORDS = {
     "state",
     "place",
     "location",
+    "geo",
 }
 _SITE_WORDS |= {"id", "name", "code", "fips", "ticker", "symbol", "asset", "series", "variable", "permno"}
 _VALUE_NAMES = {"value", "obs value", "count", "counts", "cases", "return", "returns", "ret"}
@@ -213,7 +215,9 @@ def _has_no_digit(cell: str) -> bool:
 
 def _is_counter(table: Table, column: int) -> bool:
     cells = table.cells[:, column]
-    if fold(table.header[column]) not in _COUNTER_NAMES or not all(cell.isdecimal() for cell in cells):
+    # The corner of a stacked header names its levels, not the column below.
+    is_named_so = fold(table.header[column]) in _COUNTER_NAMES or (table.stacked and column == 0)
+    if not is_named_so or not all(cell.isdecimal() for cell in cells):
         return False
     if not table.header[column]:
         return column == 0 and len(set(cells)) == len(cells)
@@ -228,7 +232,9 @@ def _is_calendar(table: Table, column: int) -> bool:
 def _holds_numbers(table: Table, column: int) -> bool:
     """One number is enough, so that a series full of slips is an error, not a column of text."""
     extra = table.source.options.missing
-    present = (cell for cell in table.cells[:, column] if not is_missing(cell) and cell not in extra)
+    present = (
+        cell for cell in dict.fromkeys(table.cells[:, column]) if not (is_missing(cell) or cell in extra)
+    )
     if (first := next(present, None)) is None:
         return True
     if is_date(first):
@@ -251,6 +257,7 @@ def _long(
     rest = [k for k in rest if k not in (position or ())]
     codes = pd.factorize(times)[0]
 
+    @functools.cache
     def rows_per_time(*columns: int) -> float:
         """Well above 1 for columns that tell apart the rows that share a time, as sites do."""
         keys = codes

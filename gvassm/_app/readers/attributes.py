@@ -59,7 +59,11 @@ def read_exposure(
         for k, name in enumerate(table.header)
     )
     is_long = timed and len(set(labels)) < len(labels)
-    if not (in_column or in_header) or (in_column > in_header and (stamps < 2 or in_header) and not is_long):
+    # Beside a column of exposures, the dated columns hold something else, such as deaths.
+    named = [*table.named(_EXPOSURE_WORDS), table.find(options.exposure_column or "")]
+    is_named = any(k is not None and k != column and table.share(k, is_number) > 0.5 for k in named)
+    is_across = stamps > 1 and not in_header and not is_named
+    if not (in_column or in_header) or (in_column > in_header and not is_across and not is_long):
         values, lacking = _exposure_by_site(table, sites)
         return pd.DataFrame(np.tile(values, (len(times), 1)), times, sites.names), lacking, source
 

@@ -1,6 +1,7 @@
 """What a fit reads: a panel alone, or counts with their geography."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -74,7 +75,7 @@ def read_panel(path: FilePath, options: ReadOptions = _DEFAULTS, *, returns: boo
         if returns or options.prices:
             values = usable_returns(values, source)
         _check_observed(values, source)
-        values = on_calendar(values, close_gaps(values.index, source, panel.place), source)
+        values, _ = on_calendar(values, None, close_gaps(values.index, source, panel.place), source)
     note_idle_options(options, log)
     return Dataset(values, log.notes, options_to_keep(source), cautions=log.cautions, last_levels=levels)
 
@@ -118,10 +119,10 @@ def _read_counts(
     source, sites = panel.source, Sites(panel.values.columns, ordered=panel.ordered)
     doubt_running_totals(panel.values, source)
     others = for_companions(source)
-    values, effort, lacking = with_exposure(panel, exposure, others)
     positions, edges, unplaced, graph_source = read_geography(neighbours, coordinates, sites, others, log)
     if positions is None and (positions := panel.positions) is not None:
         unplaced = _unplaced(positions, sites, source)
+    values, effort, lacking = with_exposure(panel, exposure, others, unplaced)
 
     keep = ~np.isin(np.arange(len(sites)), lacking + unplaced)
     if not keep.any():
@@ -139,12 +140,13 @@ def _read_counts(
     describe_graph(edges, list(values.columns), positions if graph_source else None, graph_source or source)
 
     _check_observed(values, source)
-    values = on_calendar(values, close_gaps(values.index, source, panel.place), source)
+    times = close_gaps(values.index, source, panel.place, counts=True)
+    values, effort = on_calendar(values, effort, times, source)
     return Dataset(
         values,
         log.notes,
         options_to_keep(source),
-        None if effort is None else effort.reindex(values.index, fill_value=0.0),
+        effort,
         edges,
         None if positions is None else positions.points,
         positions is not None and positions.geographic,
@@ -181,9 +183,18 @@ def _unplaced(positions: Positions, sites: Sites, source: Source) -> list[int]:
     return unplaced
 
 
-def on_calendar(values: pd.DataFrame, times: pd.Index, source: Source) -> pd.DataFrame:
+def on_calendar(
+    values: pd.DataFrame, effort: pd.DataFrame | None, times: pd.Index, source: Source
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The values and exposure at `times`. A time inserted as 0 has the exposure of the next row."""
     source.limit(len(times) * values.shape[1])
-    return values.reindex(times)
+    if source.options.gaps != "zero":
+        return values.reindex(times), None if effort is None else effort.reindex(times, fill_value=0.0)
+    values = values.reindex(times, fill_value=0.0).where(np.tile(values.notna().any(), (len(times), 1)))
+    if effort is None:
+        return values, None
+    effort = effort.reindex(times, method="bfill")
+    return values.where(effort > 0), effort
 
 
 def read_future_exposure(
@@ -217,7 +228,7 @@ def _check_observed(values: pd.DataFrame, source: Source) -> None:
 
 
 def with_exposure(
-    panel: Panel, path: FilePath | None, options: ReadOptions
+    panel: Panel, path: FilePath | None, options: ReadOptions, left_out: Sequence[int] = ()
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, list[int]]:
     """The counts, their exposure, and the sites that the exposure file lacks."""
     values, effort, source = panel.values, panel.exposure, panel.source
@@ -229,7 +240,7 @@ def with_exposure(
     if effort is None:
         return values, None, []
     effort = effort[values.columns]
-    observed = values.notna().to_numpy() & ~np.isin(np.arange(values.shape[1]), lacking)
+    observed = values.notna().to_numpy() & ~np.isin(np.arange(values.shape[1]), [*lacking, *left_out])
     for wrong, problem in ((effort.isna(), "no exposure"), ((effort == 0) & (values > 0), "exposure 0")):
         for row, column in np.argwhere(wrong.to_numpy() & observed)[:1]:
             entry = f"{quote(values.columns[column])} at {show(values.index[row])}"

@@ -17,6 +17,7 @@ from .timeline import LONGEST_HOLIDAY, in_window
 
 # Each series' last two totals or prices, from which an update goes on. None is a missing one.
 Levels = dict[str, list[float | None]]
+_LEAP = 20  # percent: a split of five for four is 22
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ def take_differences(panel: Panel, fitted: Fitted | None = None) -> tuple[Panel,
     steps[~old] = np.where(after_gap[:, None], np.nan, _change(series, source)[1:])
     steps[np.flatnonzero(old)[1:]] = _change(levels[old].to_numpy(), source)
 
+    if options.prices and fitted is not None and not old.any():
+        _doubt_join(pd.Series(steps[0], levels.columns), fitted.times[-1], source)
+
     inside = in_window(levels.index, source)
     if options.prices and fitted is None:
         inside[0] = False
@@ -70,6 +74,7 @@ def take_differences(panel: Panel, fitted: Fitted | None = None) -> tuple[Panel,
     shown = inside & ~old
     if options.cumulative:
         _note_totals(pd.DataFrame(steps, levels.index, levels.columns)[shown], source)
+        _doubt_collapse(levels[inside], source)
         if fitted is None and inside[0]:
             _doubt_first_row(values, source)
     else:
@@ -116,6 +121,14 @@ def _start(levels: pd.DataFrame, fitted: Fitted, times: pd.Index, source: Source
     return start
 
 
+def _doubt_join(first: pd.Series, last: object, source: Source) -> None:
+    if len(leaps := first.index[first.abs() > _LEAP]):
+        source.caution(
+            f"the first new prices of {listing(leaps)} are far from the fit's last, as after a split; if "
+            f"they were rescaled, the return is false, and the file needs the row for {show(last)} too"
+        )
+
+
 def _with_unchanged(series: np.ndarray, panel: Panel, rows: np.ndarray) -> np.ndarray:
     """Totals carried on where the file says that nothing happened, or that a site has had no case yet."""
     totals, names = pd.DataFrame(series), panel.values.columns
@@ -132,7 +145,7 @@ def _with_unchanged(series: np.ndarray, panel: Panel, rows: np.ndarray) -> np.nd
 
 
 def _after_gap(times: pd.Index, source: Source) -> np.ndarray:
-    if len(times) < 3 or source.options.gaps == "ignore":
+    if len(times) < 3 or source.options.gaps in ("ignore", "zero"):
         return np.zeros(len(times), bool)
     steps, unit = steps_between(times)
     return np.append(False, steps > (1 + LONGEST_HOLIDAY if unit == "weekday" else 1.5))
@@ -150,6 +163,18 @@ def _note_totals(steps: pd.DataFrame, source: Source) -> None:
         source.caution(
             f"falls in {falls.sum():,} of its {(falls | rises).sum():,} changes, unlike running totals; "
             "check that --cumulative suits it"
+        )
+
+
+def _doubt_collapse(totals: pd.DataFrame, source: Source) -> None:
+    """A slip of one total looks like a revision, but also makes a rise that never happened."""
+    before = totals.shift()
+    collapses = (totals < before / 2) & (before > 50)
+    if collapses.any(axis=None):
+        names, time = listing(totals.columns[collapses.any()]), show(collapses.any(axis=1).idxmax())
+        source.caution(
+            f"the totals of {names} fall by over half, first at {time}; if that is a slip, a rise before or "
+            "after it may be fitted as new cases, so correct the wrong totals or write NA"
         )
 
 

@@ -47,6 +47,18 @@ def doubt_running_totals(counts: pd.DataFrame, source: Source) -> None:
         )
 
 
+def doubt_sums(values: np.ndarray, keys: np.ndarray, source: Source) -> None:
+    """Rows that include their own total add up to a multiple of the largest."""
+    parts = pd.DataFrame(values).groupby(keys)
+    most, least, total = (x.to_numpy() for x in (parts.max(), parts.min(), parts.sum()))
+    telling = (most > 5) & (least < most) & (total > most)
+    if telling.sum() > 2 and (total[telling] % most[telling] == 0).mean() > 0.8:
+        source.caution(
+            "some rows seem to be the totals of others, so --repeats sum counts them twice; keep one kind "
+            "with --where COLUMN=VALUE"
+        )
+
+
 def doubt_prices(returns: pd.DataFrame, source: Source) -> None:
     if source.options.prices:
         return

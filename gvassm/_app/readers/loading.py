@@ -12,6 +12,7 @@ _FOREIGN = {
     b"RDX": "an R data file",
     b"X\n\x00": "an R data file",
     b"SQLite format": "a database or a GeoPackage",
+    b"\x03": "a dBase table (for its map, give the .shp)",
     SHAPEFILE: "a map, not a table",
 }
 

@@ -132,7 +132,7 @@ def _features_by_site(
     fields = {name: [cell_text(features.records[k].get(name)) for k in rows] for name in names}
     fields = {name: cells for name, cells in fields.items() if any(cells)}
     field = _naming_field(fields, sites, content.part, source)
-    found = sites.match(fields[field], source)
+    found = sites.off_by_one(fields[field], source) or sites.match(fields[field], source)
     lacking = sites.lacking(found, fields[field], source)
     members: dict[int, list[int]] = {}
     for row, name in zip(rows, fields[field], strict=True):

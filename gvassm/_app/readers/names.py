@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from .cells import fold
+from .graph_files import numbered
 from .read_options import count, listing, quote
 from .source import Source
 
@@ -17,6 +18,11 @@ def _key(name: str) -> str:
     if number := re.fullmatch(r"X?(\d{1,30})(?:\.0+)?", name):
         return str(int(number[1]))
     return re.sub(r"^x(?=\d)", "", fold(name)) or name
+
+
+def first_number(names: list[str]) -> int | None:
+    """0 or 1, if the names are just the numbers from there on."""
+    return next((first for first in (0, 1) if set(names) == set(numbered(len(names), first))), None)
 
 
 class Sites:
@@ -53,6 +59,16 @@ class Sites:
             example = f"{quote(name)} to {quote(self.names[k])}"
             source.note(f"matched {count(len(loose), 'name')} despite the spelling, such as {example}")
         return found | loose
+
+    def off_by_one(self, names: list[str], source: Source) -> dict[str, int]:
+        """The sites' positions, if one file counts from 0 and the other from 1."""
+        if len(names) != len(self) or (first := first_number(names)) is None:
+            return {}
+        found = self.match(numbered(len(self), 1 - first))
+        if len(found) < len(self):
+            return {}
+        source.caution(f"counts its areas from {first} and the data from {1 - first}, so took them in order")
+        return {str(int(name) + 2 * first - 1): k for name, k in found.items()}
 
     def none_named(self) -> str:
         return f"names none of the data's sites ({listing(self.names, 3)})"

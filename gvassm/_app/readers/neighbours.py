@@ -8,9 +8,9 @@ import numpy as np
 
 from .cells import fold, is_missing, is_number
 from .containers import Content
-from .graph_files import Graph, bugs_graph, counted_graph, numbered
+from .graph_files import Graph, bugs_graph, counted_graph
 from .loading import is_text, load
-from .names import Sites
+from .names import Sites, first_number
 from .numbers import read_numbers
 from .positions import unique_edges
 from .read_options import count, listing, quote
@@ -38,7 +38,7 @@ def read_neighbours(content: Content, sites: Sites) -> tuple[np.ndarray, list[in
     matrix = _find_matrix(rows, sites, source)
     pairs, lines = _matrix_pairs(*matrix) if matrix else _listed_pairs(rows, sites, source)
     found = sites.match(lines, source)
-    if len(found) < len(sites) and (by_rank := _off_by_one(list(lines), sites, source)):
+    if len(found) < len(sites) and (by_rank := sites.off_by_one(list(lines), source)):
         found = by_rank
     lacking = sites.lacking(found, lines, source, "with no neighbours")
     if unknown := [name for name in lines if name not in found]:
@@ -67,9 +67,9 @@ def _split_single_column(content: Content, sites: Sites) -> None:
 def _from_graph_file(graph: Graph, sites: Sites, source: Source) -> tuple[np.ndarray, list[int]]:
     found = sites.match(graph.areas)
     n, p = len(graph.areas), len(sites)
-    first = _first_number(graph.areas)
+    first = first_number(graph.areas)
     if first is not None and len(found) < min(n, p):
-        found = _off_by_one(graph.areas, sites, source) or _by_position(first, n, sites, source)
+        found = sites.off_by_one(graph.areas, source) or _by_position(first, n, sites, source)
     elif not found:
         has = (
             f"it has {listing(graph.areas, 3)}, so name the sites by those (--site-column picks their column)"
@@ -88,22 +88,6 @@ def _from_graph_file(graph: Graph, sites: Sites, source: Source) -> tuple[np.nda
         say(f"joined {count(len(one_way), 'one-way pair')} both ways, such as {example}")
     edges = [(found[a], found[b]) for a, b in graph.pairs if a in found and b in found]
     return unique_edges(np.array(edges)), lacking
-
-
-def _first_number(names: list[str]) -> int | None:
-    """0 or 1, if the names are just the numbers from there on."""
-    return next((first for first in (0, 1) if set(names) == set(numbered(len(names), first))), None)
-
-
-def _off_by_one(names: list[str], sites: Sites, source: Source) -> dict[str, int]:
-    """The sites' positions, if one file counts from 0 and the other from 1."""
-    if len(names) != len(sites) or (first := _first_number(names)) is None:
-        return {}
-    found = sites.match(numbered(len(sites), 1 - first))
-    if len(found) < len(sites):
-        return {}
-    source.caution(f"counts its areas from {first} and the data from {1 - first}, so took them in order")
-    return {str(int(name) + 2 * first - 1): k for name, k in found.items()}
 
 
 def _by_position(first: int, n: int, sites: Sites, source: Source) -> dict[str, int]:
@@ -194,8 +178,12 @@ def _listed_pairs(
     absent = _absent_edges(table, ends)
     pairs: list[tuple[str, str]] = []
     lines: dict[str, int] = {}
+    owner = ""
     for cells, line, is_absent in zip(table.cells[:, ends], table.lines.tolist(), absent, strict=True):
-        names = [name for cell in cells for name in _names_in(cell, sites, known)]
+        if owner and not cells[0] and any(cells):
+            source.note("took a row with no first site to go on with the site above")
+        owner = cells[0] or owner
+        names = [name for cell in (owner, *cells[1:]) for name in _names_in(cell, sites, known)]
         for name in names:
             lines.setdefault(name, line)
         pairs += [] if is_absent else [(names[0], name) for name in names[1:]]

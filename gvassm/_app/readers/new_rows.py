@@ -62,14 +62,16 @@ def read_new_rows(
         if times[-1] <= (last := previous.index[-1]):
             raise source.error(f"ends at {show(times[-1])}, and the fit already runs to {show(last)}")
         panel, levels = take_differences(panel, Fitted(previous.index, last_levels or {}, times))
-        values, effort, _ = with_exposure(panel, exposure, for_companions(source))
+        fitted = Sites(previous.columns).match(panel.values.columns)
+        extra = [] if cells else [k for k, name in enumerate(panel.values.columns) if name not in fitted]
+        values, effort, _ = with_exposure(panel, exposure, for_companions(source), extra)
         if counts:
             doubt_running_totals(values, source)
         elif (previous < 0).any().all() and values.count().sum() >= 20:
             doubt_prices(values, source)
         if cells:
             values, effort = _in_the_fits_cells(panel, values, effort, coordinates)
-        values, effort = _follow(previous, previous_exposure, panel, values, effort, cells)
+        values, effort = _follow(previous, previous_exposure, panel, values, effort, counts)
     note_idle_options(given, log)
     kept = options_to_keep(source)
     return Dataset(values, log.notes, kept, effort, cautions=log.cautions, last_levels=levels)
@@ -123,10 +125,11 @@ def _follow(
     panel: Panel,
     values: pd.DataFrame,
     effort: pd.DataFrame | None,
-    cells: bool,
+    counts: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The values and exposure after the fit's last time, under its columns."""
     source, sites = panel.source, Sites(previous.columns)
+    cells = counts and source.options.cell_size is not None
     found = _match_series(values.columns, sites, panel, sparse=panel.long or cells)
     times = _like(values.index, previous.index, source)
 
@@ -140,18 +143,19 @@ def _follow(
     new = aligned(values)
     _check_overlap(new, previous, source, place)
     whole = previous.index.append(times[times > previous.index[-1]])
-    ahead = close_gaps(whole, source, place, known=len(previous))[len(previous) :].rename(previous.index.name)
+    ahead = close_gaps(whole, source, place, len(previous), counts=counts)[len(previous) :]
+    ahead = ahead.rename(previous.index.name)
     if previous_exposure is None and effort is not None:
         raise source.error("comes with exposures, but the fit has none; fit again with them")
     if effort is not None:
-        effort = aligned(effort).reindex(ahead).fillna(0.0)
+        effort = aligned(effort).fillna(0.0)
     elif previous_exposure is not None:
         usual = _constant_exposure(np.asarray(previous_exposure, float), source)
         effort = pd.DataFrame(np.tile(usual, (len(ahead), 1)), ahead, previous.columns)
         if (bare := new.reindex(ahead).notna() & (effort == 0)).any(axis=None):
             site = quote(bare.any().idxmax())
             raise source.error(f"has counts for {site}, which has had no exposure; give --exposure FILE")
-    return on_calendar(new, ahead, source), effort
+    return on_calendar(new, effort, ahead, source)
 
 
 def _forget_absent_columns(table: Table) -> None:

@@ -1,6 +1,7 @@
 """Cells as numbers: decimal marks, thousands separators and missing values."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Sequence
 from typing import Literal
@@ -173,8 +174,9 @@ class _Numbers:
 
     def check_range(self, values: np.ndarray) -> None:
         if self.kind in ("count", "exposure") and (values < 0).any():
-            k = int((values < 0).argmax())
-            fix = f"if it marks a missing value, give --missing={self.cells[k]}"
-            raise self.error(k, f"is negative{self.elsewhere(np.flatnonzero(values < 0))}; {fix}")
+            wrong = np.flatnonzero(values < 0)
+            markers = " ".join(f"--missing={shlex.quote(cell)}" for cell in self.cells[wrong[:200]])
+            fix = f"if it corrects an earlier count or marks a missing value, give {markers}"
+            raise self.error(wrong[0], f"is negative{self.elsewhere(wrong)}; {fix}")
         if self.kind == "count" and len(wrong := np.flatnonzero(values % 1 > 0)):
             raise self.error(wrong[0], f"is not a whole number{self.elsewhere(wrong)}, so it is not a count")

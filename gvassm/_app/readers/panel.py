@@ -10,6 +10,7 @@ import pandas as pd
 from .arrangement import Layout
 from .cells import fold
 from .dates import show
+from .doubts import doubt_sums
 from .numbers import Kind, read_numbers
 from .positions import Positions, read_positions
 from .read_options import count, listing, quote
@@ -50,6 +51,10 @@ def build_panel(layout: Layout, kind: Kind, *, with_positions: bool = False) -> 
     panel = _from_long(layout, kind, with_positions) if layout.long else _from_wide(layout, kind)
     if layout.by_site is not None and len(layout.by_site.cells) == panel.values.shape[1]:
         panel = _with_site_columns(panel, layout, layout.by_site, with_positions)
+    elif layout.by_site is not None and layout.position and with_positions:
+        raise source.error(
+            "has sites of several rows, and so of no one place; give --neighbours or --coordinates"
+        )
     values, positions = _without_totals(_without_skipped(panel.values, source), source), panel.positions
     positions = positions and positions.take(panel.values.columns.isin(values.columns))
     return dataclasses.replace(panel, values=values, positions=positions)
@@ -103,7 +108,7 @@ def _from_wide(layout: Layout, kind: Kind) -> Panel:
         first, second = [k for k in layout.values if table.header[k] == twice[0]][:2]
         if table.column_lines is not None:
             problem = f"{quote(twice[0])} is also at {table.source.line(table.column_lines[first])}"
-            fix = "check --site-column, or give --repeats sum to add up the rows of one site"
+            fix = "check --site-column, keep one kind with --where, or give --repeats sum if none is a total"
             raise table.source.error(f"{problem}; {fix}", table.column_lines[second])
         problem = f"columns {first + 1} and {second + 1} are both named {quote(twice[0])}"
         raise table.source.error(f"{problem}; rename one, or give --skip-column N", table.header_line)
@@ -126,6 +131,7 @@ def _from_wide(layout: Layout, kind: Kind) -> Panel:
         if unchanged.any() or layout.exposure is not None:
             raise table.source.error("cannot add up rows with exposures, or with blanks in running totals")
         table.source.note(f"added up the rows of {listing(twice)}")
+        doubt_sums(frame.to_numpy().T, np.array(names), table.source)
         parts = frame.T.groupby(level=0, sort=False)
         return Panel(table, times, parts.sum().mask(parts.count().ne(parts.size(), axis=0)).T)
     if not unchanged.any():
@@ -156,6 +162,14 @@ def _from_long(layout: Layout, kind: Kind, with_positions: bool) -> Panel:
     if np.isnan(values).all():
         name = quote(table.header[layout.values[0]])
         raise source.error(f"has only missing values in {name}; fill it in, or give another --value-column")
+    if source.options.repeats == "sum":
+        doubt_sums(values, keys, source)
+        lacks = np.isnan(values[:, 0])
+        has_effort = layout.exposure is not None or source.options.cell_size is not None
+        if not has_effort and (short := np.intersect1d(keys[lacks], keys[~lacks])).size:
+            source.caution(
+                f"--repeats sum passed over missing values, so {count(short.size, 'sum')} may be short"
+            )
     columns = [values]
     if layout.exposure is not None:
         source.use("exposure_column")
@@ -179,7 +193,12 @@ def _from_long(layout: Layout, kind: Kind, with_positions: bool) -> Panel:
             unchanged |= absent
         elif is_zero:
             grids[0], grids[-1] = 0.0, 1.0
-        hint = "; --absent zero counts them as 0" if kind == "count" and not source.options.absent else ""
+        nothing = "no change" if source.options.cumulative else "0"
+        hint = (
+            f"; --absent zero counts them as {nothing}"
+            if kind == "count" and not source.options.absent
+            else ""
+        )
         pairs, meaning = (
             f"{count(int(absent.sum()), 'pair')} of time and site",
             "zero" if is_zero else "missing",

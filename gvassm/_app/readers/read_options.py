@@ -66,7 +66,8 @@ class ReadOptions:
         "What to do with rows for the same time and site.", choices=("first", "last", "sum", "mean")
     )
     gaps: str | None = _option(
-        "Insert skipped times as missing, or take the rows as consecutive.", choices=("missing", "ignore")
+        "Insert skipped times as missing or as 0, or take the rows as consecutive.",
+        choices=("missing", "zero", "ignore"),
     )
     absent: str | None = _option(
         "What a site with no row at some time means in a long table.", choices=("missing", "zero")
@@ -90,8 +91,10 @@ class ReadOptions:
                 if choices and value not in choices:
                     raise FileError(f"{flag} must be one of {', '.join(choices)}, not {value!r}")
             object.__setattr__(self, field.name, None if value is False else value)
-        if self.prices and (self.cumulative or self.blank == "zero" or self.absent == "zero"):
-            raise FileError("--prices does not go with --cumulative, --blank zero or --absent zero")
+        if self.prices and (self.cumulative or "zero" in (self.blank, self.absent, self.gaps)):
+            raise FileError(
+                "--prices does not go with --cumulative, --blank zero, --absent zero or --gaps zero"
+            )
         for condition in self.where:
             if "=" not in condition[1:]:
                 raise FileError(f"--where must be COLUMN=VALUE, not {condition!r}")

@@ -1,5 +1,6 @@
 """A file as the readers see it: its rows, what has been said about it, and how large it may be."""
 
+import gc
 import importlib
 import os
 from collections.abc import Iterator
@@ -20,6 +21,18 @@ MOST_LAYERS = 3  # of compression
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Rows form no cycles, and searching millions of them for some takes longer than reading them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @dataclass

@@ -14,7 +14,7 @@ from .containers import Content
 from .headers import counts_time_across, is_caption, stack
 from .loading import load
 from .read_options import FileError, ReadOptions, count, listing, quote
-from .source import Row, Source
+from .source import Row, Source, without_collection
 
 TOTAL_NAMES = {"total", "totals", "grand total", "sum", "summe", "gesamt", "insgesamt", "totale", "all"}
 _SUMMARY_NAMES = TOTAL_NAMES | {"mean", "average"}
@@ -114,6 +114,7 @@ class Table:
         )
 
 
+@without_collection()
 def read_table(content: Content, sites: Collection[str] = ()) -> Table:
     """The table in a file. A row that names one of `sites` is never taken for a footnote."""
     source = load(content)
@@ -169,7 +170,10 @@ def _text(row: Row) -> str:
 
 
 def _extent(row: Row) -> int:
-    return next((k for k in range(len(row.cells), 0, -1) if row.cells[k - 1]), 0)
+    k = len(row.cells)
+    while k and not row.cells[k - 1]:
+        k -= 1
+    return k
 
 
 def _filled(row: Row) -> int:
@@ -181,7 +185,7 @@ def _has_value(row: Row) -> bool:
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0] == "#" or row.cells[0].startswith(("# ", "##"))
+    return row.cells[0][:2] in ("#", "# ", "##")
 
 
 def _find_header(rows: list[Row], source: Source) -> int:
@@ -229,18 +233,17 @@ def _find_header(rows: list[Row], source: Source) -> int:
 
 def _split(rows: list[Row]) -> list[list[Row]]:
     """A new table begins where a row of names follows a blank or a title, and has data beneath it."""
-    tables = [[rows[0]]]
-    valued = [_has_value(row) for row in rows]
-    data = False
-    for k, row in enumerate(rows[1:], 1):
-        set_apart = row.line > rows[k - 1].line + 1 or not valued[k - 1]
-        if data and set_apart and valued[k + 1 : k + 2] == [True] and not _is_comment(row):
-            names = not valued[k] and _filled(row) > 1 and _text_for_values(row, rows[k + 1])
-            if names or row.cells == rows[0].cells:
-                tables.append([])
-        data = data or valued[k]
-        tables[-1].append(row)
-    return tables
+    starts = [0]
+    first_data = next((k for k in range(1, len(rows)) if _has_value(rows[k])), len(rows))
+    for k in range(first_data + 1, len(rows) - 1):
+        row = rows[k]
+        if _has_value(row) and row.cells != rows[0].cells:
+            continue
+        set_apart = row.line > rows[k - 1].line + 1 or not _has_value(rows[k - 1])
+        names = row.cells == rows[0].cells or (_filled(row) > 1 and _text_for_values(row, rows[k + 1]))
+        if set_apart and names and _has_value(rows[k + 1]) and not _is_comment(row):
+            starts.append(k)
+    return [rows[a:b] for a, b in itertools.pairwise([*starts, len(rows)])]
 
 
 def _drop_remarks(
@@ -250,21 +253,22 @@ def _drop_remarks(
     if not (valued := [k for k, row in enumerate(body) if _has_value(row)]):
         return body
 
-    def is_empty_record(row: Row) -> bool:
+    def is_empty_record(k: int, row: Row) -> bool:
         if any(cell in sites for cell in row.cells):
             return True
         filled = _filled(row) > 1 or is_missing(row.cells[0])
         if source.options.blank and len(row.cells) == len(header.cells):
-            filled = filled or (row.line in unbroken and ":" not in row.cells[0])  # a site with no case
+            filled = filled or (
+                row.line == body[0].line + k and ":" not in row.cells[0]
+            )  # a site with no case
         return bool(row.cells[0]) and filled and not _text_for_values(row, body[valued[0]])
 
-    unbroken = {row.line for k, row in enumerate(body) if row.line == body[0].line + k}
     usual = body[valued[len(valued) // 2]]
     preamble = len(list(itertools.takewhile(lambda k: _is_preamble(body[k], usual), valued[:3])))
     valued = valued[preamble:]
     kept, skipped = [], []
     for k, row in enumerate(body):
-        outside = not (valued[0] <= k <= valued[-1] or is_empty_record(row))
+        outside = not (valued[0] <= k <= valued[-1] or is_empty_record(k, row))
         summary = valued[-1] - 3 < k <= valued[-1] and k > valued[0] and _is_summary(row, body[valued[0]])
         repeated = row.cells == header.cells and not all(is_value(cell) for cell in row.cells if cell)
         if not (outside or summary or repeated or _is_comment(row)):
@@ -317,9 +321,8 @@ def rectangle(header: Row, body: list[Row], source: Source, *, ragged: bool = Fa
             raise source.error(f"{found}, but the header has {needed}{hint}", row.line)
     width = max([needed, *extents])
     source.limit(len(body) * width)
-    cells = np.full((len(body), width), "", object)
-    for k, row in enumerate(body):
-        cells[k, : min(width, len(row.cells))] = row.cells[:width]
+    padded = (row if len(row) == width else (row + [""] * width)[:width] for _, row in body)
+    cells = np.fromiter(itertools.chain.from_iterable(padded), object).reshape(len(body), width)
     names = [re.sub(r"^Unnamed: \d+$", "", name) for name in (names + [""] * width)[:width]]
     used = [k for k, name in enumerate(names) if name or any(cells[:, k])]
     lines = np.array([row.line for row in body], int)

@@ -71,6 +71,14 @@ def _looks_western(sample: bytes) -> bool:
     return not re.search("|".join(signs_of_another), sample.decode("cp1252", "replace"))
 
 
+class _Stripped(dict[str, str]):
+    """One copy of each spelling, since a long table repeats its dates and sites."""
+
+    def __missing__(self, cell: str) -> str:
+        self[cell] = text = cell.strip()
+        return text
+
+
 def text_rows(text: str, source: Source) -> list[Row]:
     source.limit(max(text.count("\n"), text.count("\r")), MOST_LINES, "lines")
     start = _lines(text[:_SAMPLE])
@@ -88,15 +96,15 @@ def text_rows(text: str, source: Source) -> list[Row]:
     if declared:
         lines[0] = ""
     reader = _reader(lines, source.delimiter)
-    rows, line = [], 1
+    rows, line, spellings = [], 1, _Stripped()
     try:
         for cells in reader:
-            if reader.line_num > line and (reader.line_num == len(lines) or reader.line_num > line + 9):
-                raise csv.Error("a quote is never closed")
-            if reader.line_num > line:
+            if (end := reader.line_num) > line:
+                if end == len(lines) or end > line + 9:
+                    raise csv.Error("a quote is never closed")
                 cells = [" ".join(cell.split()) for cell in cells]
-            rows.append(Row(line, [cell.strip() for cell in cells]))
-            line = reader.line_num + 1
+            rows.append(Row(line, [spellings[cell] for cell in cells]))
+            line = end + 1
     except csv.Error as error:
         raise source.error(f"cannot be split into fields ({error})", line) from error
     return rows

@@ -40,8 +40,8 @@ def rows_to_read(times: pd.Index, source: Source) -> np.ndarray:
     earlier = np.asarray(times < times[keep].min())
     if source.options.cumulative:  # all of them, since they tell a late start from a gap
         return keep | earlier
-    if source.options.prices and earlier.any():
-        return keep | np.asarray(times == times[earlier].max())
+    if source.options.prices:  # the last few may be holidays
+        return keep | times.isin(times[earlier].unique().sort_values()[-1 - LONGEST_HOLIDAY :])
     return keep
 
 
@@ -102,7 +102,8 @@ def merge_repeats(
                 name, value = table.header[apart[0]], table.cells[original, apart[0]]
                 fix = (
                     f"they differ in {listing(table.header[k] for k in apart)}, so keep one kind, as with "
-                    f"--where {shlex.quote(f'{name}={value}')}, or give --repeats sum if no row is a total"
+                    f"--where {shlex.quote(f'{name}={value}')}, or give --repeats sum if no row is a total; "
+                    "if that column names the sites, give it as --site-column"
                 )
             raise table.error(f"{problem}; {fix}", row)
         table.source.note(f"dropped {count(len(repeats), 'exact repeat')}, {where}; --repeats sum keeps them")
@@ -118,7 +119,9 @@ def _is_category(table: Table, column: int, row: int, other: int) -> bool:
     return cells[0] != cells[1] and all(cells) and table.share(column, is_value) < 0.5
 
 
-def close_gaps(times: pd.Index, source: Source, place: Callable[[object], str], known: int = 1) -> pd.Index:
+def close_gaps(
+    times: pd.Index, source: Source, place: Callable[[object], str], known: int = 1, *, counts: bool = False
+) -> pd.Index:
     """Ascending `times` with any skipped ones inserted, as --gaps says. The first `known` are not checked."""
     if len(times) < 3:
         return times
@@ -146,13 +149,14 @@ def close_gaps(times: pd.Index, source: Source, place: Callable[[object], str], 
             f"{where}: {jump}, which is {steps[k]:.2g} of the usual step; correct it, or {ignore}"
         )
     skipped = count(int(whole.sum()) - len(whole), "time")
+    zero = ", --gaps zero as times with no cases" if counts else ""
     if source.options.gaps is None:
         gaps = f"{count(int(breaks.sum()), 'gap')} of {skipped} in all"
-        raise FileError(f"{where}: {jump} ({gaps}); --gaps missing inserts them as missing, {ignore}")
+        raise FileError(f"{where}: {jump} ({gaps}); --gaps missing inserts them as missing{zero}, {ignore}")
     if whole.sum() > 100 * len(times):
         k = int(whole.argmax())
         where = f"{source.name}, {place(times[k + 1])}"
         raise FileError(f"{where}: the gap from {show(times[k])} to {show(times[k + 1])} is too long to fill")
-    source.note(f"inserted {skipped} as missing, the first after {show(times[k])}")
+    source.note(f"inserted {skipped} as {source.options.gaps}, the first after {show(times[k])}")
     inserted = [extend(times, whole[k] - 1, after=k) for k in np.flatnonzero(breaks).tolist()]
     return times.append(inserted).sort_values()
