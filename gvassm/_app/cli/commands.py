@@ -18,6 +18,7 @@ _fit_options = flags.together(
     flags.out("The folder for the fit, the tables and the report.", required=True),
     flags.factors,
     flags.steps,
+    flags.time_limit,
     flags.seed,
     flags.device,
     flags.horizon(default=DEFAULT_HORIZON),
@@ -122,6 +123,7 @@ def forecast(**given: Any) -> None:
 @flags.model
 @flags.out("Write here, and leave the earlier fit as it is.")
 @flags.steps
+@flags.time_limit
 @flags.seed
 @flags.device
 def update(**given: Any) -> None:
@@ -135,6 +137,7 @@ def update(**given: Any) -> None:
 @program.command()
 @flags.out("The folder for the results.", default=Path("output/demo"), show_default=True)
 @flags.steps
+@flags.time_limit
 @flags.seed
 @flags.device
 def demo(**request: Any) -> None:

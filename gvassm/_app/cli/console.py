@@ -17,6 +17,9 @@ _GRACE = 20  # seconds for which another rank leaves an error to rank 0
 # The library's remedies name Python arguments.
 _IN_OPTIONS = {
     "leave `steps` out": "leave --steps out",
+    "Raise the time limit": "Give a larger --time-limit",
+    "fit with no `family`": "leave --factors out",
+    "Raise `memory`": "In Python, refine(memory=...) keeps more",
     "raise max_steps": "give a larger --steps",
     " This error's `posterior` is the last good fit.": "",
     "factors is ": "--factors is ",

@@ -15,6 +15,7 @@ from gvassm._app.cli.console import say, show_cautions, show_notes
 from gvassm._app.cli.folder import Settings
 from gvassm._app.cli.job import Job, Prepared, command_line, run
 from gvassm._app.cli.own_model import OwnModel
+from gvassm._app.cli.refining import Refining
 from gvassm._app.readers import Dataset, ReadOptions, read_counts, read_panel
 from gvassm._app.readers.read_options import count
 from gvassm.models import PoissonDiffusion, WishartVolatility
@@ -33,6 +34,7 @@ class Request:
     overwrite: bool = False
     factors: int | None = None
     steps: int | None = None
+    time_limit: float | None = None
     seed: int = 0
     device: torch.device = torch.device("cpu")  # noqa: RUF009
     horizon: int = DEFAULT_HORIZON
@@ -57,7 +59,7 @@ class Request:
         settings.forecast = {"horizon": self.horizon, "draws": self.draws, "seed": self.seed}
         family = None if self.factors is None else gvassm.Family(self.factors)
         fit = partial(gvassm.fit, model.to(self.device), family, steps=self.steps, seed=self.seed)
-        return Prepared(settings, model, fit, table)
+        return Prepared(settings, model, fit, Refining(self.time_limit, self.steps, self.seed), table)
 
 
 def announce(data: Dataset) -> None:

@@ -11,6 +11,7 @@ import click
 import torch
 
 from gvassm._app.cli.own_model import OwnModel
+from gvassm._app.cli.refining import DEFAULT_SECONDS
 from gvassm._app.readers import ReadOptions
 
 Decorator = Callable[[Any], Any]
@@ -89,6 +90,12 @@ def _unit(_: click.Context, __: click.Parameter, text: str | None) -> float | st
     raise click.BadParameter(f"{text!r} is neither a positive number nor 'sd'.")
 
 
+def _seconds(_: click.Context, __: click.Parameter, seconds: float | None) -> float | None:
+    if seconds is not None and not 0 <= seconds < math.inf:
+        raise click.BadParameter(f"{seconds:g} is not a number of seconds, zero or more.")
+    return seconds
+
+
 def together(*options: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
         for option in reversed(options):
@@ -123,6 +130,13 @@ def horizon(**settings: Any) -> Decorator:
 directory = click.argument("directory", metavar="DIR", type=click.Path(True, file_okay=False, path_type=Path))
 factors = click.option("--factors", type=_Whole(0), help="Dynamic factors in the approximation (4).")
 steps = click.option("--steps", type=_Whole(1), help="Run this many steps, and not until the ELBO settles.")
+time_limit = click.option(
+    "--time-limit",
+    type=float,
+    metavar="SECONDS",
+    callback=_seconds,
+    help=f"For refining the fit to exact draws ({DEFAULT_SECONDS}, or 0 with --steps). 0 does not refine.",
+)
 seed = click.option("--seed", type=_Whole(0), default=0, show_default=True, help="Fixes the result.")
 device = click.option("--device", default="cpu", callback=_device, help="cpu (the default), cuda or cuda:N.")
 unit = click.option(

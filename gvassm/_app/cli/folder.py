@@ -19,9 +19,10 @@ from gvassm._posterior.storage import NAME_IN_FOLDER as FIT
 SETTINGS, DATA, REPORT, FORECASTS = "settings.json", "data.safetensors", "report.html", "forecasts.csv"
 PARAMETERS, STATES, FITTED, CORRELATIONS = "parameters.csv", "states.csv", "fitted.csv", "correlations.csv"
 CHECKPOINT, FIT_SO_FAR, _UNFINISHED = "checkpoint.safetensors", "unfinished.safetensors", "unfinished.json"
+CHAINS = "chains_checkpoint.safetensors"
 
 RESULTS = (FIT, DATA, PARAMETERS, STATES, FITTED, CORRELATIONS, FORECASTS, REPORT)
-OF_A_RUN = (CHECKPOINT, FIT_SO_FAR, _UNFINISHED)
+OF_A_RUN = (CHECKPOINT, CHAINS, FIT_SO_FAR, _UNFINISHED)
 _PARTIAL = re.compile(r"\..+\.[0-9a-f]{32}\.partial")
 _FORMAT, _VERSION = "gvassm settings", 1
 _ADDED_LATER = ("last_levels", "outlines")  # so older folders lack them
@@ -145,7 +146,7 @@ class Folder:
     def begin(self, job: str) -> None:
         """Marks a run as under way, in place of any other."""
         if self.unfinished_job() != job:
-            self.remove([CHECKPOINT, FIT_SO_FAR])
+            self.remove([CHECKPOINT, CHAINS, FIT_SO_FAR])
         self.reserve(job, self.owned())
 
     def reserve(self, job: str, names: Iterable[str]) -> None:

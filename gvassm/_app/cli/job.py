@@ -7,6 +7,7 @@ import shlex
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from gvassm._app.cli import folder as files
 from gvassm._app.cli.console import INTERRUPTED, Refusal, describe, say
 from gvassm._app.cli.folder import Folder, Settings
 from gvassm._app.cli.own_model import OwnModel, save_data
+from gvassm._app.cli.refining import Refining
 from gvassm._app.readers.source import MOST_BYTES
 from gvassm._inference.ranks import Ranks
 
@@ -27,7 +29,12 @@ class Prepared(NamedTuple):
     settings: Settings
     model: StateSpaceModel
     fit: Callable[..., Posterior]  # takes `checkpoint`
+    refining: Refining
     table: pd.DataFrame | None = None  # what a user's class was built from
+
+    def posterior(self, folder: Folder) -> Posterior:
+        fit = partial(self.fit, checkpoint=folder / files.CHECKPOINT)
+        return self.refining.after(fit, folder / files.CHAINS)
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ def run(
     if ranks.rank:
         if not ranks.from_first(None):
             with suppress(FitError):  # rank 0 has it too, and must not be ended while it writes the fit
-                prepare().fit(checkpoint=folder / files.CHECKPOINT)
+                prepare().posterior(folder)
         return
 
     fingerprint, names, in_place = (
@@ -137,7 +144,7 @@ def _fit(prepared: Prepared, folder: Folder, own: OwnModel | None) -> tuple[Post
     """The fit, and why it ended early, if it did."""
     with blamed(own):
         try:
-            posterior = prepared.fit(checkpoint=folder / files.CHECKPOINT)
+            posterior = prepared.posterior(folder)
         except FitError as error:
             if error.posterior is None:
                 raise

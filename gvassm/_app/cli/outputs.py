@@ -126,11 +126,12 @@ def publish(
     if only_forecast:
         _print_table(forecast.table.drop(columns="horizon"))
     else:
-        click.echo(page.convergence_verdict(digest))
+        click.echo(f"{page.kind_of_answer(digest)} {page.convergence_verdict(digest)}")
         scalars = page.scalar_parameters(tables.parameters(digest))
         if len(scalars):
             _print_table(scalars)
-            click.echo("The sds of these parameters are too small, and their intervals too narrow.")
+            if page.sds_are_too_small(digest):
+                click.echo("The sds of these parameters are too small, and their intervals too narrow.")
 
 
 def _write(folder: Folder, settings: Settings, name: str, writer: Callable[[Path], object]) -> None:

@@ -17,6 +17,7 @@ from gvassm._app.cli.fitting import announce
 from gvassm._app.cli.folder import Folder, Settings
 from gvassm._app.cli.job import Job, Prepared, blamed, command_line, run
 from gvassm._app.cli.own_model import OwnModel, added_rows, load_data
+from gvassm._app.cli.refining import Refining
 from gvassm._app.readers import ReadOptions, read_future_exposure, read_new_rows
 from gvassm._app.report.page import convergence_verdict
 from gvassm._modeling import labels as labelling
@@ -116,6 +117,7 @@ def update(
     exposure: str | None,
     coordinates: str | None,
     steps: int | None,
+    time_limit: float | None,
     seed: int,
     device: torch.device,
     reading: ReadOptions,
@@ -153,8 +155,10 @@ def update(
         settings.last_levels = new.last_levels
         settings.commands.append(command_line())
         settings.forecast = {name: settings.forecast[name] for name in ("horizon", "draws", "seed")}
-        fit = partial(posterior.to(device).update, rows, covariates=covariates, steps=steps, seed=seed)
-        return Prepared(settings, model, fit, whole)
+        fit = partial(
+            posterior.variational.to(device).update, rows, covariates=covariates, steps=steps, seed=seed
+        )
+        return Prepared(settings, model, fit, Refining(time_limit, steps, seed), whole)
 
     def reopen() -> Posterior:
         return _open(source, source.settings(), own).posterior

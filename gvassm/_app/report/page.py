@@ -16,7 +16,11 @@ from torch import Tensor
 import gvassm
 from gvassm import plots
 from gvassm._app.report import figures, tables
-from gvassm._family.transport import factors_for
+from gvassm._family.conditional import ConditionalStates
+from gvassm._family.coupled import CoupledFactors
+from gvassm._family.dynamic import DynamicFactors
+from gvassm._posterior.chains import ChainDraws
+from gvassm._posterior.posterior import result_of
 from gvassm.plots._axes import spell
 from gvassm.plots._digest import Digest
 from gvassm.plots._panels import Rings
@@ -59,7 +63,23 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def kind_of_answer(posterior: gvassm.Posterior) -> str:
+    if isinstance(draws := result_of(posterior).draws, ChainDraws):
+        return "These are exact draws: {} Markov chains of {:,} each.".format(*draws.chains.statics.shape[:2])
+    checked = " It passed its own check." if posterior.doubts == () else ""
+    return f"This is a variational approximation, not exact draws.{checked}"
+
+
+def sds_are_too_small(posterior: gvassm.Posterior) -> bool:
+    """Whether the static parameters are independent of the states."""
+    return not (posterior.refined or isinstance(posterior.approximation, CoupledFactors | ConditionalStates))
+
+
 def convergence_verdict(posterior: gvassm.Posterior) -> str:
+    if posterior.refined:
+        if posterior.converged:
+            return "The chains agree, and reached their target of effective draws."
+        return "The chains did not pass their checks, so the estimates are rough."
     steps = f"{posterior.steps:,} steps"
     if posterior.converged:
         return f"The ELBO settled within {steps}."
@@ -105,6 +125,12 @@ class _Sections:
             "The fit raises the ELBO, a lower bound on the log evidence. A level trace shows that the "
             "optimiser is done, not that the model or the approximation is right."
         )
+        if digest.refined:
+            text = (
+                "A variational fit guided the chains, and its errors do not carry over to them. "
+                "A parameter's ess is its effective number of draws, and an r_hat near 1 shows that the "
+                "chains agree. Neither shows that the model is right. The plot is of that fit's ELBO."
+            )
         if digest.skipped_steps:
             text += f" {digest.skipped_steps:,} steps gave an unusable gradient, and were skipped."
         drawable = bool(digest.trace.isfinite().any())
@@ -120,7 +146,15 @@ class _Sections:
             "rough point estimates, and test no hypothesis with them. In Python, "
             "posterior.corrected_sd(name) gives a better sd."
         )
-        blocks, scalars = [Block(caveat, kind="caveat")], scalar_parameters(table)
+        if not sds_are_too_small(self.digest):
+            caveat = ""
+        if not self.digest.refined and isinstance(self.digest.approximation, CoupledFactors):
+            caveat = (
+                "The approximation ties the states to a few small parameters, named at the foot of this "
+                "page. Their means can still be off by more than an sd, and the other parameters' sds are "
+                "too small."
+            )
+        blocks, scalars = [Block(caveat, kind="caveat")] * bool(caveat), scalar_parameters(table)
         if meanings := self.digest.description.meanings:
             scalars = scalars.assign(meaning=scalars["parameter"].map(meanings).fillna(""))
         if len(scalars):
@@ -197,16 +231,21 @@ class _Sections:
         ]
 
 
+def _sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
+
+
 def _facts(digest: Digest) -> dict[str, str]:
-    times, layout = digest.times, digest.layout
+    times, layout, q = digest.times, digest.layout, digest.approximation
+    factors = {"Factors": str(q.factors)} if isinstance(q, DynamicFactors) else {}
     return {
         "Model": digest.result.facts.class_name,
         "Times": f"{len(times):,}, from {spell(times[0])} to {spell(times[-1])}",
         "Series": f"{len(digest.series):,}",
         "Missing values": f"{int(np.isnan(digest.observed).sum()):,}",
         "Unknowns": f"{layout.size:,}",
-        "Factors": str(factors_for(digest.approximation.family, layout)),
-    }
+        "Answer": "exact draws" if digest.refined else "approximation",
+    } | factors
 
 
 def render(digest: Digest, about: About, forecast: Forecast | None, can_replicate: bool) -> str:
@@ -234,8 +273,11 @@ def render(digest: Digest, about: About, forecast: Forecast | None, can_replicat
     return environment.get_template("report.html").render(
         about=about,
         facts=_facts(digest),
-        verdict=convergence_verdict(digest),
-        converged=digest.converged,
+        verdict=f"{kind_of_answer(digest)} {convergence_verdict(digest)}",
+        converged=digest.converged and not digest.doubts,
+        doubts=[_sentence(f"in doubt: {doubt}") for doubt in digest.doubts or ()],
+        notes=[_sentence(note) for note in dict.fromkeys([*digest.variational.notes, *digest.notes])],
+        refined=digest.refined,
         sections=sections,
         version=gvassm.__version__,
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gvassm._posterior import by_chain
 from gvassm._posterior.summaries import QUANTILES, axes_of
 from gvassm.plots._axes import spell
 from gvassm.plots._digest import LEVELS, Band, Digest
@@ -40,13 +41,16 @@ def parameters(digest: Digest) -> pd.DataFrame:
     """`entry` is empty for a scalar. A matrix has its column in `entry_2`."""
     names = [static.name for static in digest.layout.statics]
     frames = []
-    for name, draws in digest.sample(_DRAWS, names=names, seed=0).items() if names else ():
+    chains = by_chain.in_order(digest.result, names) if digest.refined else {}
+    drawn = {name: x.flatten(0, 1) for name, x in chains.items()}
+    for name, draws in (drawn or digest.sample(_DRAWS, names=names, seed=0)).items() if names else ():
         axes = [_spelled(axis) for axis in axes_of(digest.result, name, draws.shape[1:])]
         entries = {
             f"entry_{k + 1}" if k else "entry": grid.ravel()
             for k, grid in enumerate(np.meshgrid(*axes, indexing="ij"))
         }
-        figures = _figures(Band.of(draws.reshape(_DRAWS, -1)))
+        figures = _figures(Band.of(draws.reshape(len(draws), -1)))
+        figures |= by_chain.mixing(chains[name]) if chains else {}
         frames.append(pd.DataFrame({"parameter": name, **entries, **figures}))
     for name, estimate in digest.model.named_parameters() if digest.model is not None else ():
         values = estimate.detach().cpu().numpy()
@@ -54,7 +58,9 @@ def parameters(digest: Digest) -> pd.DataFrame:
         frames.append(pd.DataFrame({"parameter": name, "entry": places, "mean": values.ravel()}))
     table = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
     entries_used = sorted({"entry", *(title for title in table if title.startswith("entry"))})
-    table = table.reindex(columns=["parameter", *entries_used, "mean", "sd", *QUANTILES])
+    table = table.reindex(
+        columns=["parameter", *entries_used, "mean", "sd", *QUANTILES, *["ess", "r_hat"] * digest.refined]
+    )
     return table.astype(dict.fromkeys(entries_used, object)).fillna(dict.fromkeys(entries_used, ""))
 
 

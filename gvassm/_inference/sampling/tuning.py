@@ -62,9 +62,8 @@ MEMORY = 2**28  # bytes of state draws
 THREADED_FROM = 20_000  # unknowns; below this, threads lose more to the interpreter's lock than they gain
 
 # The verdict (Vehtari, Gelman, Simpson, Carpenter and Buerkner, 2021)
-EFFECTIVE_DRAWS = 400
+EFFECTIVE_DRAWS = 400  # in the bulk and in the tails alike, since a long tail sways an sd
 R_HAT = 1.01
-TAIL_SHARE = 0.5  # of the target, for the 5% and 95% quantiles
 WATCHED_STATES = 128  # entries whose every draw is kept
 STATE_SHARE = 0.25  # of the target, for the worst of those
 STATE_R_HAT = 1.05  # the worst of so many exceeds 1.01 by chance

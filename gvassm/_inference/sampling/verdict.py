@@ -50,7 +50,7 @@ def judge(tally: Tally, layout: Layout, watched: np.ndarray, target: int) -> Ver
         "too few effective draws in the tails of": (
             watched[static],
             tail,
-            (1 - tail / (tuning.TAIL_SHARE * target)) * (bulk >= wanted)[static],
+            (1 - tail / target) * (bulk >= wanted)[static],
             ".0f",
         ),
         "the chains disagree, by R-hat, on": (watched, r_hat, r_hat - limit, ".3f"),

@@ -120,6 +120,7 @@ def test_a_failed_fit_is_written_and_says_so(refused, monkeypatch):
         "from mine import Normal, Walk\n"
         "class Failing(Walk):\n"
         "    def transition(self, previous, params, t):\n"
+        "        previous.sum().item()  # which keeps it from being compiled\n"
         "        spoilt = os.path.exists('out/checkpoint.safetensors')\n"
         "        return Normal(previous * (torch.nan if spoilt else 1), params['sigma'])\n"
     )
