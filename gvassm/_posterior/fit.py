@@ -1,4 +1,4 @@
-"""One fit, from top to bottom: target, start, optimise, posterior."""
+"""One fit, from top to bottom: target, then start, optimise and check, then posterior."""
 
 import os
 
@@ -27,13 +27,15 @@ def fit(
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Posterior:
-    """Fits a Gaussian approximation to the model's posterior, on the model's own device and dtype.
+    """Fits an approximation to the model's posterior, on the model's own device and dtype.
 
     The model's `nn.Parameter`s, if it has any, are trained in place. Ctrl-C returns the fit so far.
 
     Args:
         model: the model, which holds the data.
-        family: by default `Family()`, four dynamic factors with linked residuals.
+        family: by default, one that suits the model's structure; `posterior.notes` says which and why.
+            Any setting of the gradient steps, from `steps` to `updates`, asks for dynamic factors instead.
+            `max_steps` is not one.
         steps: run exactly this many. By default the fit stops by itself.
         max_steps: the most that a fit which stops by itself may take.
         estimator: "roeder" or "standard"; see `NegativeELBO`.
@@ -52,7 +54,7 @@ def fit(
         FitError: if steps keep failing. It names the term and the time, and carries the last good fit.
 
     Warns:
-        ConvergenceWarning: if the fit ended before the ELBO had settled.
+        ConvergenceWarning: if the fit ended before it had settled, or failed its own check.
     """
     options = Options(
         steps, max_steps, estimator, optimizer, draws, recipe, updates, compile, seed, progress, checkpoint
