@@ -75,6 +75,10 @@ def find_doubts(target: Target, q: Transport, seed: int, steps: int) -> tuple[st
 def _described(joint: Joint, variance: Tensor, stalled: Tensor) -> Iterator[str]:
     layout = joint.layout
     if (narrow := variance[layout.static_start :] > _STATIC_SHARE).any():
+        # A variance is fitted to the spread of what it governs, so it shares their fault.
+        parts = layout.split_statics(narrow)
+        for parent in {x for name, part in parts.items() if part.any() for x in joint.priors.parents(name)}:
+            parts[parent].fill_(True)
         yield f"the sd of {static_names(joint, narrow)} may be far too small, and the mean off"
     if (moving := stalled[layout.static_start :]).any():
         yield f"the mean of {static_names(joint, moving)} had stalled short of its optimum"

@@ -174,6 +174,18 @@ class Priors:
         """Near the medians, but with no value as special as zero."""
         return self.constrain({name: bulk.median + 0.1 for name, bulk in self.bulk.items()})
 
+    def parents(self, name: str) -> list[str]:
+        """The parameters on which this one's prior depends."""
+        with torch.enable_grad():
+            values = {key: x.detach().requires_grad_() for key, x in self.ordinary_values().items()}
+            density = self.given(name, values).log_prob(values[name]).sum()
+            slopes = (
+                torch.autograd.grad(density, list(values.values()), allow_unused=True)
+                if density.requires_grad
+                else ()
+            )
+        return [key for key, slope in zip(values, slopes, strict=False) if slope is not None and key != name]
+
     def log_densities(self, params: Params) -> dict[str, Tensor]:
         return {name: self.given(name, params).log_prob(params[name]) for name in self._priors}
 

@@ -155,8 +155,10 @@ def test_lagged_data_cannot_be_read_from_the_future():
             return Normal(state + self.slope * self.y[(t - 1).clamp(min=0)], 0.5)
 
     assert backtest(Lagged(walk(), walk(seed=1)), 2, 1, **BRIEF)["crps"].notna().all()
-    with pytest.raises(Exception, match="must reach the new rows"):
-        backtest(Lagged(walk(), walk(seed=1)), 1, 2, **BRIEF)
+    y, other = walk(), walk()
+    other[-2] += 100
+    one, two = (backtest(Lagged(x, walk(seed=1)), 1, 2, by_series=True, **BRIEF) for x in (y, other))
+    assert one["median"].equals(two["median"])
 
 
 def test_fitted_point_estimates_are_refused_unless_the_model_is_rebuilt():

@@ -166,7 +166,7 @@ class Offset(gvassm.StateSpaceModel):
 
 
 def test_corrected_sd_recovers_the_exact_one():
-    posterior = gvassm.fit(Offset(np.random.default_rng(0).normal(size=10)), seed=0)
+    posterior = gvassm.fit(Offset(np.random.default_rng(0).normal(size=10)), gvassm.Family(), seed=0)
     exact = (1 / 4 + 10 / 1.04) ** -0.5
     assert posterior.sd("level") < 0.3 * exact
     assert posterior.corrected_sd("level", seed=0).item() == pytest.approx(exact, rel=0.05)

@@ -68,6 +68,7 @@ class Marginal:
         arrays: list[Any] = [[part.numpy() for part in x] for x in (inputs, outputs)]
         self._inputs: Any = Inputs(*arrays[0])
         self._outputs: Any = Outputs(*arrays[1])
+        self._before: Snapshot = []
         self._step, self._next_spread = chain.mean.numpy(), moments.next_spread.numpy()
         self._shock = moments.shock_mean.numpy(), moments.shock_variance.numpy()
         self._most_iterations, self._sums = tuning.MOST_FIRST_ITERATIONS, Sums(*[0.0] * len(Sums._fields))
@@ -119,6 +120,8 @@ class Marginal:
     def __call__(self, statics: np.ndarray, tolerance: float = tuning.TOLERANCE) -> tuple[float, np.ndarray]:
         before = self.snapshot()
         self._inputs.statics[:] = statics
+        if self._most_iterations > tuning.MOST_ITERATIONS:
+            self._iterate(tuning.NEAR_CHANGE, far=True)
         value = self._iterate(tolerance)
         if not (math.isfinite(value) and np.isfinite(self._outputs.statics_slope).all()):
             self.restore(before)
@@ -134,23 +137,43 @@ class Marginal:
             self._bound()
         return self._outputs.values.tolist()
 
-    def _iterate(self, tolerance: float) -> float:
-        """Solves the linear model and linearises again, until the solution stays where it is."""
+    def _iterate(self, tolerance: float, far: bool = False) -> float:
+        """Solves the linear model and linearises again, until the solution stays where it is.
+
+        From `far` away, a heavy-tailed likelihood curves the wrong way, so the curvature's size is used.
+        """
         likelihood, rest = self._evaluate()
         rate, last_change = 1.0, math.inf
         for iteration in range(self._most_iterations):
+            if far:
+                self._make_concave()
             sums = self._sums = self.chain.solve()
             loss = (sums.curvature_loss + sums.variance_loss) / 2
             value = likelihood + rest + sums.slope_gain + sums.tilt_gain - loss - sums.divergence
             # The gradient rests on the weights of the solution before, so there must have been one.
             if not math.isfinite(value + sums.change) or (iteration and sums.change < tolerance):
-                self.is_linear &= sums.change < tuning.LINEAR_CHANGE or not math.isfinite(value)
+                self.is_linear &= far or sums.change < tuning.LINEAR_CHANGE or not math.isfinite(value)
                 return value
-            self.is_linear &= not iteration or self._most_iterations > tuning.MOST_ITERATIONS
-            rate = rate / 2 if sums.change > last_change else min(1.0, 1.5 * rate)
-            last_change = sums.change
+            self.is_linear &= far or not iteration
+            swings = sums.change > tuning.SLOW_PROGRESS * last_change and self._turns_back()
+            rate, last_change = rate / 2 if swings else min(1.0, 1.5 * rate), sums.change
             likelihood, rest, rate = self._move(rate, likelihood, sums)
         return -math.inf
+
+    def _make_concave(self) -> None:
+        moments, groups = self.chain.moments, self.chain.groups
+        bends = (moments.spread * moments.response * groups.valid).sum(0)
+        if not self._function.separable:
+            bends = torch.zeros_like(bends).index_add_(1, groups.labels, bends)[:, groups.labels]
+        moments.response.mul_(1 - 2.0 * (bends > 0))
+
+    def _turns_back(self) -> bool:
+        """Whether the next move undoes the last, in units of the states' sds."""
+        centre, spread = self._inputs.centre, self._inputs.spread
+        products = self._step * (centre - self._before[0])
+        products += ((self._next_spread - spread) * (spread - self._before[1])).sum(0)
+        variance = (spread**2).sum(0)
+        return bool((products[variance > 0] / variance[variance > 0]).sum() < 0)
 
     def _move(self, rate: float, likelihood: float, sums: Sums) -> tuple[float, float, float]:
         """Steps towards the solution, as far as the likelihood does roughly what its quadratic foretold."""
@@ -162,7 +185,7 @@ class Marginal:
             moves.append(
                 (given.shock_sd, sites.site_sd * np.sqrt(np.maximum(variance, 1e-12)) - given.shock_sd)
             )
-        starts = [now.copy() for now, _ in moves]
+        starts = self._before = [now.copy() for now, _ in moves]
         while rate > tuning.LEAST_RATE:
             for (now, move), start in zip(moves, starts, strict=True):
                 np.add(start, move if rate == 1 else rate * move, out=now)

@@ -16,6 +16,8 @@ TOLERANCE = 3e-3  # on the squared change in an iteration, in sds. The value's e
 LINEAR_CHANGE = 1e-9  # a second iteration that changes less shows that the first was exact
 FINE_TOLERANCE = 1e-6  # for gradients that are to be differenced
 MOST_ITERATIONS, MOST_FIRST_ITERATIONS = 40, 300  # from a nearby solution, and from the first guess
+NEAR_CHANGE = 1.0  # below it, the first solution is near enough to trust the likelihood's own curvature
+SLOW_PROGRESS = 0.3  # of the last change: above it, moves that swing to and fro are halved
 LEAST_RATE = 1e-12  # a count of a billion needs a first step about this short
 LEAST_SHOCK_PRECISION = 0.01  # relative to its scale: a heavy tail has no curvature at an outlier
 

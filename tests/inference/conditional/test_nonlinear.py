@@ -142,3 +142,15 @@ def test_a_very_skewed_state_is_doubted():
         posterior = gvassm.fit(model, seed=0)
     assert "in doubt" in repr(posterior)
     assert torch.isfinite(posterior.sd()).all()
+
+
+def test_a_heavy_tailed_likelihood_is_reached_from_far_away():
+    y = 200 * np.arange(40.0) + 5 * np.random.default_rng(0).standard_t(3, 40)
+    model = model_of(
+        y,
+        2,
+        initial=lambda self, params: td.Normal(0.0, 300.0),
+        transition=lambda self, x, params, t: td.Normal(torch.stack([x[:, 0], x.sum(1)], 1), tensor([1, 0])),
+        observation=lambda self, x, params, t: td.StudentT(3.0, x[:, 1:], 5.0),
+    )
+    assert (gvassm.fit(model, seed=0).mean()[:, 0] - 200).abs().max() < 4

@@ -29,7 +29,7 @@ def scores(posterior, mean, sd):
 def test_matches_the_kalman_smoother_in_any_units(device, unit):
     model = common_shock_panel(30, 8, 2, unit).to(device)
     mean, sd, evidence = model.smooth()
-    posterior = gvassm.fit(model, seed=0)
+    posterior = gvassm.fit(model, gvassm.Family(), seed=0)
     error, spread = scores(posterior, mean, sd)
     assert (posterior.converged, posterior.stop_reason, posterior.skipped_steps) == (True, "converged", 0)
     assert error < 0.05
@@ -42,7 +42,7 @@ def test_nile(shared):
     flow = pd.read_csv(shared / "data/nile/nile.csv", index_col=0)["volume"]
     model = LinearGaussian(flow, 1.0, np.array([[1469.1]]), 15099**0.5, 3000.0)
     mean, sd, evidence = model.smooth()
-    posterior = gvassm.fit(model, seed=0)
+    posterior = gvassm.fit(model, gvassm.Family(), seed=0)
     assert scores(posterior, mean, sd) == pytest.approx((0, 1), abs=0.01)
     assert posterior.elbo(seed=0)[0] == pytest.approx(evidence, abs=0.01)
 
