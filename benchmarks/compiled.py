@@ -45,7 +45,7 @@ def _bound(model: gvassm.StateSpaceModel) -> Callable[[], None]:
 
 def _call_seconds(launch: Callable[[], None]) -> float:
     calls = max(1, round(0.02 / seconds(launch)))
-    return seconds(lambda: [launch() for _ in range(calls)], 15) / calls
+    return seconds(lambda: [launch() for _ in range(calls)], 15, time.thread_time) / calls
 
 
 def _step_seconds(
@@ -53,7 +53,7 @@ def _step_seconds(
 ) -> float:
     """In the quickest window of a fit from `q`, with all the loop's own work."""
     options = Options(steps=windows * WINDOW, seed=0, progress=False)
-    with timed_windows() as times:
+    with timed_windows(time.thread_time) as times:
         optimise(Target(joint_of(model), compile), copy.deepcopy(q), options)
     return min(times) / WINDOW
 

@@ -16,13 +16,15 @@ import gvassm
 from gvassm._inference.variational.run import Run
 
 
-def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+def seconds(
+    work: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> float:
     """The shortest of several runs, since interference only ever adds time."""
     times = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = clock()
         work()
-        times.append(time.perf_counter() - began)
+        times.append(clock() - began)
     return min(times)
 
 
@@ -42,14 +44,14 @@ def step_seconds(model: gvassm.StateSpaceModel, steps: int, repeats: int = 3, **
 
 
 @contextmanager
-def timed_windows() -> Iterator[list[float]]:
+def timed_windows(clock: Callable[[], float] = time.perf_counter) -> Iterator[list[float]]:
     """Gives a list, which gains the seconds of each window of steps that a fit keeps."""
     advance, times = Run.advance, []
 
     def timed(run: Run) -> bool:
-        began = time.perf_counter()
+        began = clock()
         if sound := advance(run):
-            times.append(time.perf_counter() - began)
+            times.append(clock() - began)
         return sound
 
     with mock.patch.object(Run, "advance", timed):

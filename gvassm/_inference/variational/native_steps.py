@@ -16,7 +16,7 @@ def _as_task(launch: Callable[[], object]) -> Any:
     """A kernel whose context ends with a task checks its arguments, and leaves its work in the task."""
     if isinstance(launch, native.Task):
         return launch
-    if not isinstance(launch, partial) or getattr(native, launch.func.__name__, None) is not launch.func:
+    if not isinstance(launch, partial) or launch.func not in vars(native).values():
         return None
     task, (settings, *arguments) = native.Task(launch.args), launch.args
     launch.func((*settings, task), *arguments)
