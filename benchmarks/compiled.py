@@ -2,18 +2,20 @@
 
 import argparse
 import copy
+import multiprocessing
 import runpy
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import panels
 import torch
-from scaling import peak_bytes, processes
+from scaling import peak_bytes
 from timing import baseline_seconds, report, seconds, timed_windows
 
 import gvassm
@@ -31,6 +33,14 @@ FAMILY = gvassm.Family(factors=4)
 
 def _source(args: argparse.Namespace) -> str:
     return str(args.gallery / "gallery.py" if args.gallery else HERE / "everyday.py")
+
+
+def _in_a_fresh_process(function: Callable, *arguments: object) -> tuple:
+    """It has imported the packages, and done nothing else."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch", "gvassm", "pandas"])
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def _bound(model: gvassm.StateSpaceModel) -> Callable[[], None]:
@@ -69,17 +79,16 @@ def _ours(source: str, name: str) -> tuple[float, float, float, float]:
         ready,
         _call_seconds(launch),
         _step_seconds(model, q, 20),
-        _step_seconds(model, q, 5, compile=False),
+        _step_seconds(model, q, 4, compile=False),
     )
 
 
 def gallery(args: argparse.Namespace) -> None:
     source, ratios = _source(args), []
-    for name in runpy.run_path(source)["MODELS"]:
-        with processes(1) as pool:
-            ready, gradient, step, eager = pool.submit(_ours, source, name).result()
-        command = [sys.executable, HERE / "jax_twin.py", source, name]
-        nuts, theirs = map(float, subprocess.run(command, check=True, capture_output=True).stdout.split())
+    printed = subprocess.check_output([sys.executable, HERE / "jax_twin.py", source], text=True)
+    for name, line in zip(runpy.run_path(source)["MODELS"], printed.splitlines(), strict=True):
+        ready, gradient, step, eager = _in_a_fresh_process(_ours, source, name)
+        nuts, theirs = map(float, line.split())
         ratios.append(gradient / theirs)
         report(
             f"{name}: value and gradient",
@@ -127,8 +136,7 @@ def _at_size(source: str, times: int) -> tuple[int, float, float, int]:
 
 def growth(args: argparse.Namespace) -> None:
     for times in (1, 10, 100):
-        with processes(1) as pool:
-            entries, gradient, step, peak = pool.submit(_at_size, _source(args), times).result()
+        entries, gradient, step, peak = _in_a_fresh_process(_at_size, _source(args), times)
         each = f"gradient {1e9 * gradient / entries:.1f} ns, step {1e9 * step / entries:.0f} ns"
         report(f"Volatility, {times} times as long: an entry", f"{each}, peak {peak / entries:.0f} B")
 

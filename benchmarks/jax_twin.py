@@ -1,19 +1,20 @@
-"""Times a three-method model's own source on JAX:  python jax_twin.py MODELS.py NAME
+"""Times three-method models' own source on JAX:  python jax_twin.py MODELS.py
 
-It prints the seconds that NumPyro takes to compile NUTS, and the seconds of a compiled value and gradient.
+For each it prints the seconds that NumPyro takes to compile NUTS, and those of a value and gradient.
 The file is run with JAX and NumPyro in place of torch, so it must keep to what they have in common.
 """
 
 import runpy
 import sys
 import time
+from functools import partial
 from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpyro
-from numpyro.infer import MCMC, NUTS, init_to_value
-from numpyro.infer.util import initialize_model
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import potential_energy
 
 jax.config.update("jax_enable_x64", True)
 
@@ -38,27 +39,25 @@ class Twin:
             numpyro.factor(name, distribution.log_prob(value).sum())
 
 
-def twin(path: str, name: str) -> Twin:
+def twins(path: str) -> list[Twin]:
     names = {"as_tensor": jnp.asarray, "cat": jnp.concatenate, "Tensor": type("Tensor", (), {})}
     sys.modules["torch"] = SimpleNamespace(**vars(jnp) | names)
     sys.modules["torch.distributions"] = numpyro.distributions
     sys.modules["gvassm"] = SimpleNamespace(StateSpaceModel=Twin)
-    return runpy.run_path(path)["load"](name)[0]
+    source = runpy.run_path(path)
+    return [source["load"](name)[0] for name in source["MODELS"]]
 
 
-def main(path: str, name: str) -> None:
-    numpyro.enable_validation(False)
-    model, key = twin(path, name), jax.random.PRNGKey(0)
-    start = init_to_value(values={"state": jnp.full(model.shape, 0.1)})
-    prepared = initialize_model(key, model, init_strategy=start)
-    potential, point = prepared.potential_fn, prepared.param_info.z
+def timed(model: Twin) -> tuple[float, float]:
+    point = {name: jnp.full(prior.shape(), 0.1) for name, prior in model.priors.items()}
+    point["state"] = jnp.full(model.shape, 0.1)
+    potential = partial(potential_energy, model, (), {})
 
-    # Two iterations of two leapfrog steps take no time beside compiling them.
-    sampler = NUTS(potential_fn=potential, max_tree_depth=1)
-    chain = MCMC(sampler, num_warmup=1, num_samples=1, progress_bar=False)
+    # One transition alone, without the set-up that MCMC.run adds, so this is the least that NumPyro takes.
+    initialise, transition = hmc(potential, algo="NUTS")
+    state = jax.eval_shape(lambda x: initialise(x, 500, rng_key=jax.random.PRNGKey(0)), point)
     began = time.process_time()
-    chain.run(key, init_params=point)
-    jax.block_until_ready(chain.get_samples())
+    jax.jit(transition).lower(state).compile()
     compiling = time.process_time() - began
 
     def nudge(carried, _):
@@ -71,8 +70,10 @@ def main(path: str, name: str) -> None:
         began = time.process_time()
         jax.block_until_ready(calls(point))
         times.append(time.process_time() - began)
-    print(compiling, min(times) / CALLS)
+    return compiling, min(times) / CALLS
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    numpyro.enable_validation(False)
+    for model in twins(sys.argv[1]):
+        print(*timed(model))

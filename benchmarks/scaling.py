@@ -53,7 +53,7 @@ def _first_and_second_peaks(panel: panels.Panel) -> tuple[int, int]:
     return first, second
 
 
-def processes(count: int) -> ProcessPoolExecutor:
+def _processes(count: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
 
 
@@ -73,7 +73,7 @@ def sizes(data: Path | None) -> None:
 
 def memory(data: Path | None) -> None:
     for shape, panel in _cases(data).items():
-        with processes(1) as pool:
+        with _processes(1) as pool:
             first, second = pool.submit(_first_and_second_peaks, panel).result()
         report(
             f"{shape}: peak memory an entry",
@@ -107,7 +107,7 @@ def ranks(data: Path | None) -> None:
         port = probe.getsockname()[1]
     times = []
     for size in (1, 2):
-        with processes(size) as pool:
+        with _processes(size) as pool:
             jobs = [pool.submit(_ranked_step, rank, size, port, panels.flu(data)) for rank in range(size)]
             times.append(max(job.result() for job in jobs))
     report("flu with compile=False, 8 draws a step: two ranks against one", f"{times[0] / times[1]:.2f} x")
