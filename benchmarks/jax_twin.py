@@ -1,6 +1,6 @@
 """Times three-method models' own source on JAX:  python jax_twin.py MODELS.py
 
-For each it prints the seconds that NumPyro takes to compile NUTS, and those of a value and gradient.
+For each it prints the seconds that NumPyro takes to compile NUTS, and those of a gradient.
 The file is run with JAX and NumPyro in place of torch, so it must keep to what they have in common.
 """
 
@@ -60,12 +60,12 @@ def timed(model: Twin) -> tuple[float, float]:
     jax.jit(transition).lower(state).compile()
     compiling = time.process_time() - began
 
-    def nudge(carried, _):
-        """Each call depends on the last, or the compiler would make only one."""
-        value, slope = jax.value_and_grad(potential)(carried[0])
-        return (jax.tree.map(lambda x, g: x - 1e-30 * g, carried[0], slope), carried[1] + value), None
+    # The gradient alone, which lets XLA drop the work that only the value needs. Each call depends on the
+    # last, or it would make only one.
+    def moved(_, x):
+        return jax.tree.map(lambda entry, slope: entry - 1e-30 * slope, x, jax.grad(potential)(x))
 
-    calls, times = jax.jit(lambda x: jax.lax.scan(nudge, (x, 0.0), length=CALLS)[0]), []
+    calls, times = jax.jit(partial(jax.lax.fori_loop, 0, CALLS, moved)), []
     for _ in range(TURNS + 1):
         began = time.process_time()
         jax.block_until_ready(calls(point))
