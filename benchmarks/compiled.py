@@ -32,7 +32,7 @@ FAMILY = gvassm.Family(factors=4)
 
 
 def _source(args: argparse.Namespace) -> str:
-    return str(args.gallery / "gallery.py" if args.gallery else HERE / "everyday.py")
+    return str(args.gallery / "gallery.py" if args.gallery else HERE / "own_models.py")
 
 
 def _in_a_fresh_process(function: Callable, *arguments: object) -> tuple:

@@ -94,7 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", type=Path, help="a folder with flu/, french/ and measles/; else simulated")
-    parser.add_argument("--gallery", type=Path, help="a folder with gallery.py; else everyday.py's models")
+    parser.add_argument("--gallery", type=Path, help="a folder with gallery.py; else own_models.py's models")
     parser.add_argument("--reference", type=Path, help="a folder with flu.npz; else a long NUTS run is made")
     parser.add_argument("--baseline", help="a command, with {case} and {steps}, that prints us a step last")
     parser.add_argument("--nuts-seconds", type=float, default=120, help="the most to give one NUTS chain")
