@@ -50,7 +50,8 @@ def grades(args, gallery, score):
         worst = score.Score(
             worst[:, 0].max(), spread, worst[:, 2].max(), worst[:, 3].min(), worst[:, 4].max()
         )
-        figures = f"{worst}; {sum(x.good for x in scores)} good, {warned} warned; {min(times):.1f}-{max(times):.1f} s"
+        good = sum(x.good for x in scores)
+        figures = f"{worst}; {good} good, {warned} warned; {min(times):.1f}-{max(times):.1f} s"
         if args.nuts:
             command = [sys.executable, args.gallery / "reference.py", name, "1000", "nuts"]
             printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout

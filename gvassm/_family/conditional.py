@@ -40,7 +40,7 @@ class Coefficients(NamedTuple):
 
     @classmethod
     def of(cls, model: LinearModel, groups: Groups, concave: bool) -> "Coefficients":
-        """Unless the likelihood is log-`concave`, a curvature can pass through zero, and takes its column's size."""
+        """Unless the likelihood is log-`concave`, a curvature may be zero, so takes its column's size."""
         root = model.root.square().sum(0).sqrt()
         size = (model.curvature * groups.diagonal).abs().sum(0)
         # Any less than this is rounding.

@@ -53,7 +53,7 @@ def find_doubts(target: Target, q: Transport, seed: int, steps: int) -> tuple[st
     residual, slope = torch.empty_like(noise), torch.empty_like(unknowns)
     log_p, log_q = noise.new_empty(()), noise.new_empty(())
     total, squares = torch.zeros_like(unknowns), torch.zeros_like(unknowns)
-    own, draws = residual[: len(unknowns)], 0
+    own, statics = residual[: len(unknowns)], []
     with unvalidated():
         push, pull = q.bind_noise(noise, unknowns, log_q, slope, residual)
         fill, evaluate = noise_source(noise, seed + 1), target.bind(unknowns, slope, log_p)
@@ -65,11 +65,25 @@ def find_doubts(target: Target, q: Transport, seed: int, steps: int) -> tuple[st
             if math.isfinite(log_p):
                 total += own
                 squares.addcmul_(own, own)
-                draws += 1
+                statics.append(own[q.layout.static_start :].clone())
+    draws = len(statics)
     mean = total / max(draws, 1)
     variance = squares / draws - mean.square()
     stalled = mean.abs() > _STALLED + 4 * (variance / draws).sqrt()
+    if draws >= _FEWEST_DRAWS // 2 and len(statics[0]) > 1:
+        variance[q.layout.static_start :].clamp_(min=_along_ridge(torch.stack(statics).cpu()).to(variance))
     return tuple(_described(target.joint, variance.nan_to_num(math.inf).cpu(), stalled.cpu()))
+
+
+def _along_ridge(residuals: Tensor) -> Tensor:
+    """(P,): the variance of `residuals` (n, P) in their widest direction, for the entries that make it up.
+
+    Many parameters can share one ridge, as series' levels do with a common trend. Half the draws find the
+    direction and the others measure it, or chance alone would widen it.
+    """
+    one, other = (residuals - residuals.mean(0)).double().nan_to_num(0, 0, 0).tensor_split(2)
+    direction = torch.linalg.svd(one, full_matrices=False).Vh[0]
+    return (other @ direction).square().mean() * (direction.abs() > direction.abs().max() / 3)
 
 
 def _described(joint: Joint, variance: Tensor, stalled: Tensor) -> Iterator[str]:

@@ -36,6 +36,19 @@ def test_the_same_model_with_a_centred_covariate_passes():
     assert gvassm.fit(regression((-1) ** np.arange(24) / 2), gvassm.Family(), seed=0).doubts == ()
 
 
+def test_a_ridge_that_many_parameters_share_is_found():
+    model = model_of(
+        np.random.default_rng(0).normal(size=(6, 20)),
+        1,
+        {"levels": Normal(torch.zeros(20), 2.0)},
+        initial=lambda self, params: Normal(0.0, 2.0),
+        transition=lambda self, x, params, t: Normal(x, 0.5),
+        observation=lambda self, x, params, t: Normal(x + params["levels"], 1.0),
+    )
+    with pytest.warns(gvassm.ConvergenceWarning, match="the sd of levels may be far too small"):
+        gvassm.fit(model, gvassm.Family(), seed=0)
+
+
 def test_states_whose_links_the_family_lacks_are_named():
     model = model_of(
         pd.DataFrame(np.zeros((30, 2)), columns=["smooth", "rough"]),

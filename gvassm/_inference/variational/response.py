@@ -45,7 +45,7 @@ class _TargetWithSpring(Target):
 
 @torch.no_grad()
 def response_sd(joint: Joint, q: Transport, index: int, seed: int) -> float:
-    """The sd of one unconstrained unknown, or NaN, with a warning, if the ELBO shows no curvature along it."""
+    """The sd of one unconstrained unknown, or NaN and a warning if the ELBO shows no curvature along it."""
     if isinstance(q, ConditionalStates):  # whose states follow the static parameters already
         return float(q.stddev[index])
     joint = joint.copied()

@@ -78,9 +78,10 @@ def failing_at(step, error, monkeypatch):
 def test_a_resumed_fit_equals_an_unbroken_one(posterior, tmp_path, monkeypatch):
     monkeypatch.setattr(tuning, "SHORTEST_SAVE_INTERVAL", 0)
     monkeypatch.setattr(tuning, "WORK_PER_SAVE", 0)
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+    with monkeypatch.context() as patch:
         failing_at(posterior.steps - 20, SystemExit, patch)
-        gvassm.fit(Counts(counts(12)), seed=0, checkpoint=tmp_path / "run")
+        with pytest.raises(SystemExit):
+            gvassm.fit(Counts(counts(12)), seed=0, checkpoint=tmp_path / "run")
     failing_at(30, AssertionError("it began again"), monkeypatch)
     resumed = gvassm.fit(Counts(counts(12)), checkpoint=tmp_path / "run")
     assert_close(resumed.approximation.state_dict(), posterior.approximation.state_dict(), rtol=0, atol=0)
