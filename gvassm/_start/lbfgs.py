@@ -24,7 +24,10 @@ def _direction(slope: Tensor, history: deque[tuple[Tensor, Tensor, float]]) -> T
 
 
 def maximise(
-    objective: Callable[[Tensor], tuple[float, Tensor]], x: Tensor, steps: int
+    objective: Callable[[Tensor], tuple[float, Tensor]],
+    x: Tensor,
+    steps: int,
+    least_gain: float = tuning.LEAST_GAIN,
 ) -> tuple[Tensor, float]:
     """Returns the best point and the gain. `objective` gives a value and gradient, with curvature near 1."""
     value, slope = objective(x)
@@ -35,7 +38,7 @@ def maximise(
     for _ in range(steps):
         step = _direction(slope, history)
         promise = float(step.dot(slope))
-        if not 1e-3 < promise < math.inf:
+        if not least_gain < promise < math.inf:
             break
         for _ in range(tuning.MOST_BACKTRACKS):
             new_value, new_slope = objective(x + step)

@@ -11,4 +11,5 @@ CLIMB_STEPS = 20  # of L-BFGS, after which the scales are out of date
 RIDGE_STEPS = 150  # for a climb along a ridge, which keeps its scales
 
 LBFGS_MEMORY = 4  # pairs of vectors, each as large as the panel
+LEAST_GAIN = 1e-3  # nats that a step must promise
 MOST_BACKTRACKS = 30  # enough to shrink a step by twelve orders of magnitude

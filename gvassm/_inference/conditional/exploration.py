@@ -59,7 +59,7 @@ class Exploration:
     def _adapt_metric(self) -> None:
         """Whenever the draws have doubled, the metric moves towards their covariance."""
         batches, size = len(self.draws) // tuning.BATCH, len(self.position)
-        if batches < 2 or batches & (batches - 1):
+        if batches < 4 or batches & (batches - 1):
             return
         white = np.linalg.solve(self.root, np.transpose(self.draws))
         weight = len(self.draws) / (len(self.draws) + tuning.DRAWS_A_STATIC * size)

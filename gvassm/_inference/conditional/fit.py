@@ -49,7 +49,7 @@ class _Run:
     def log_density(self, statics: np.ndarray, tolerance: float) -> tuple[float, np.ndarray]:
         if len(self.values) >= self._limit:
             raise _OutOfSteps
-        value, slope = self.marginal(statics, tolerance)
+        value, slope = self.marginal(statics, tolerance, hasty=True)
         self.points.append(statics)
         self.values.append(value)
         self._bar.update()

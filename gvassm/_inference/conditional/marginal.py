@@ -117,12 +117,15 @@ class Marginal:
         for buffer, saved in zip(self._inputs, snapshot, strict=True):
             buffer[...] = saved
 
-    def __call__(self, statics: np.ndarray, tolerance: float = tuning.TOLERANCE) -> tuple[float, np.ndarray]:
+    def __call__(
+        self, statics: np.ndarray, tolerance: float = tuning.TOLERANCE, hasty: bool = False
+    ) -> tuple[float, np.ndarray]:
+        """A `hasty` call may skip the last solution, which only confirms the rest. `chain` is then stale."""
         before = self.snapshot()
         self._inputs.statics[:] = statics
         if self._most_iterations > tuning.MOST_ITERATIONS:
             self._iterate(tuning.NEAR_CHANGE, far=True)
-        value = self._iterate(tolerance)
+        value = self._iterate(tolerance, hasty=hasty)
         if not (math.isfinite(value) and np.isfinite(self._outputs.statics_slope).all()):
             self.restore(before)
             return -math.inf, np.zeros_like(statics)
@@ -137,7 +140,7 @@ class Marginal:
             self._bound()
         return self._outputs.values.tolist()
 
-    def _iterate(self, tolerance: float, far: bool = False) -> float:
+    def _iterate(self, tolerance: float, far: bool = False, hasty: bool = False) -> float:
         """Solves the linear model and linearises again, until the solution stays where it is.
 
         From `far` away, a heavy-tailed likelihood curves the wrong way, so the curvature's size is used.
@@ -156,8 +159,12 @@ class Marginal:
                 return value
             self.is_linear &= far or not iteration
             swings = sums.change > tuning.SLOW_PROGRESS * last_change and self._turns_back()
+            # The change falls by about the same factor each time.
+            ending = hasty and iteration and sums.change**2 < tolerance * last_change
             rate, last_change = rate / 2 if swings else min(1.0, 1.5 * rate), sums.change
             likelihood, rest, rate = self._move(rate, likelihood, sums)
+            if ending and rate == 1 and sums.change < tuning.NEAR_CHANGE:
+                return value
         return -math.inf
 
     def _make_concave(self) -> None:

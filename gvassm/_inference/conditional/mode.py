@@ -36,7 +36,9 @@ def climb_to_mode(log_density: LogDensity, found: Normal) -> None:
 
     for _ in range(tuning.MOST_ROUNDS):
         widths = _rescale(log_density, found)
-        best, gain = maximise(objective, torch.from_numpy(np.zeros_like(found.centre)), tuning.CLIMB_STEPS)
+        best, gain = maximise(
+            objective, torch.from_numpy(np.zeros_like(found.centre)), tuning.CLIMB_STEPS, tuning.SETTLED_GAIN
+        )
         found.centre = found.centre + found.root @ best.numpy()
         # A scale that changed tenfold was measured with steps that did not suit it.
         if gain < tuning.SETTLED_GAIN and np.abs(np.log(widths)).max() < math.log(tuning.MOST_WIDENING) - 0.1:

@@ -157,7 +157,9 @@ def summarise(
         middle = many.mean(0)
         root = torch.linalg.qr((many - middle) / len(many) ** 0.5).R.T
         root = root * root.diagonal().sign()
-        design = statics.push(normal_design(max(tuning.FEWEST_DESIGN_PAIRS, 2 * size), size))[0]
+        # A small model can afford twice the points.
+        fewest = tuning.FEWEST_DESIGN_PAIRS * (1 + (marginal.chain.link.numel() < tuning.SMALL_CHAIN))
+        design = statics.push(normal_design(max(fewest, 2 * size), size))[0]
     sweep, gaps = _Sweep(marginal, middle), []
     departure = None if target is None or marginal.is_linear else _Departure(marginal, target)
     solved = torch.zeros(len(design), dtype=torch.bool)

@@ -32,13 +32,13 @@ LONG_TAIL_DROP = 3.8
 LEAST_TAIL = 0.05  # a smaller warp gains nothing, and could bend a thin ridge
 
 # Their marginal posterior, by Hamiltonian Monte Carlo
-WARM_UP = 15  # moves before any is kept. They start at the mode, in its own metric.
-BATCH = 25  # moves between decisions
+WARM_UP = 8  # moves before any is kept. They start at the mode, in its own metric.
+BATCH = 16  # moves between decisions
 PATH_LENGTHS = (1.0, 2.2)  # around a quarter of a normal's period, which makes draws independent
 MOST_LEAPS = 24
 ACCEPTANCE = 0.8
 EFFECTIVE_DRAWS = 300  # for a mean's error of 0.06 sds, and an sd's of about 5%
-FEWEST_EFFECTIVE_DRAWS = 30  # before the gradients are trusted to stand in for more
+FEWEST_EFFECTIVE_DRAWS = 20  # before the gradients are trusted to stand in for more
 DRAWS_A_STATIC = 4  # the least, for regressions on all of them
 UNEXPLAINED_SHARE = 0.4  # of a variance: if the gradients explain less, they are too noisy to help
 CHEAP_EVALUATIONS = 800  # beyond these it asks for fewer draws, since a hard posterior gives them slowly
@@ -47,7 +47,8 @@ DIVERGENCE = 50.0  # nats of error in a path's energy
 MOST_SKEW = 0.9  # at 1 the family's map would stop rising
 
 # The family, and its check
-FEWEST_DESIGN_PAIRS = 16
+FEWEST_DESIGN_PAIRS = 8  # of points at which the model is solved, for the family's slopes
+SMALL_CHAIN = 10_000  # entries in its blocks, which take under a millisecond to solve
 MOST_DESIGN_PAIRS, DESIGN_ENTRIES = 256, 200_000  # a small model's moments can afford to reach the tails
 MOMENT_PAIRS = 2048  # for the static parameters' own mean and covariance, which cost no model
 CHECK_DRAWS = 16  # of the states at each point of the design, with the same noise at all
