@@ -53,6 +53,7 @@ if(GVASSM_PYTHON)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_native NO_EXTRAS ${binding_sources})
+  target_precompile_headers(_native PRIVATE <pybind11/pybind11.h>)
   target_link_libraries(_native PRIVATE gvassm_cpu $<TARGET_NAME_IF_EXISTS:gvassm_cuda>)
 endif()
 

@@ -66,6 +66,11 @@ void step_back(G g, const ChainArgs& a, Index row, Index plane) {
   g.assign(three, root.transposed());
   g.solve(two, three);
   g.write(a.noise_root + row, plane, three);
+  // The mean if x[t-1] were zero. R R' keeps its precision under a vague prior, where S S' would not.
+  auto mean = g.read(a.offset + row), pull = g.product(v.transposed(), g.product(v, mean));
+  for (Index i = 0; i < g.size; ++i) pull[i] = slope[i] - pull[i];
+  g.add_product(mean, three.transposed(), g.product(three, pull));
+  g.write(a.mean + row, mean);
   for (Index i = 0; i < g.size; ++i) a.sums[kLogNarrowing] += std::log(two[i][i]);
   g.assign(three, one.transposed());
   multiply(two, one, three);
@@ -95,10 +100,10 @@ void step_back(G g, const ChainArgs& a, Index row, Index plane) {
 
 template <class G>
 void step_mean(G g, const ChainArgs& a, Index row, Index plane) {
-  auto root = g.read(a.root + row, plane), link = g.read(a.link + row, plane);
-  auto mean = g.read(a.offset + row);
-  g.add_product(mean, root, g.product(root.transposed(), g.read(a.offset_weight + row)));
-  if (row) g.add_product(mean, link, g.read(a.mean + row - a.shape.sites));
+  if (!row) return;
+  auto link = g.read(a.link + row, plane);
+  auto mean = g.read(a.mean + row);
+  g.add_product(mean, link, g.read(a.mean + row - a.shape.sites));
   g.write(a.mean + row, mean);
 }
 

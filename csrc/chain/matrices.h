@@ -8,7 +8,7 @@
 
 namespace gvassm::GVASSM_TARGET {
 
-constexpr Index kScratchSquares = 12, kScratchVectors = 6;
+constexpr Index kScratchSquares = 12, kScratchVectors = 12;
 
 template <int N>
 struct Small {

@@ -28,7 +28,9 @@ class ReferenceChain:
             information, total = half.mT @ half, slope[t] + carried_slope
             weight = total - information @ (root[t] @ (root[t].mT @ total) + offset[t])
             link = jacobian[t] - root[t] @ root[t].mT @ information @ jacobian[t]
-            self._steps.append((offset[t] + root[t] @ (root[t].mT @ weight), link, root[t], narrowing))
+            pull = root[t].mT @ (total - upper.mT @ upper @ offset[t])
+            mean = offset[t] + root[t] @ torch.cholesky_solve(pull, narrowing, upper=True)
+            self._steps.append((mean, link, root[t], narrowing))
             carried, carried_slope = jacobian[t].mT @ information @ jacobian[t], jacobian[t].mT @ weight
         self._steps.reverse()
 

@@ -81,4 +81,11 @@ def _checked(target: Target, q: Transport, record: Record, notes: list[str], cou
             doubts = find_doubts(target, q, record.seed, len(record.trace))
     except KeyboardInterrupt:
         record = replace(record, converged=False, stop_reason="interrupted")
+    if names := target.joint.declaration.cut_gradients:
+        doubts = (
+            f"the model's code loses part of the gradient for {', '.join(names)}, so the fit is of another "
+            "model: look for torch.tensor([...]), float(), math, NumPy or detach(), and use torch.stack and "
+            "torch's own functions",
+            *(doubts or ()),
+        )
     return q, replace(record, notes=(*notes, *record.notes), doubts=doubts)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -10,13 +10,22 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from gvassm._core.checks import first_place
-from gvassm._modeling.distributions import has_marginals, observed_log_prob, tensors_of, unvalidated
+from gvassm._modeling.distributions import (
+    NUMERICAL_ERRORS,
+    has_marginals,
+    observed_log_prob,
+    tensors_of,
+    unvalidated,
+)
 from gvassm._modeling.joint import Joint, total
 from gvassm._modeling.multinomial import with_totals_of
 from gvassm._modeling.priors import Params, Priors, support_of
 from gvassm._modeling.supports import describe_bounds, elementwise
 
 FUTURE_HINT = "Anything that it indexes by `t` must reach the new rows: see the argument `covariates`"
+
+# For the check of gradients: the relative step, and the errors allowed relative to the slope and the value.
+_DIFFERENCE, _MISMATCH, _ROUNDING = 1e-5, 0.02, 1e-11
 
 
 @contextmanager
@@ -79,9 +88,40 @@ def check_model(joint: Joint, unknowns: Tensor) -> None:
     with torch.enable_grad(), unvalidated():
         if joint.defines("log_joint"):
             _check_log_joint(joint, state, params, *auxiliary)
-            return
-        for method, given, t, values in joint.conditionals(state, *auxiliary):
-            _check_rows(joint, method, given, params, t, values.detach())
+        else:
+            for method, given, t, values in joint.conditionals(state, *auxiliary):
+                _check_rows(joint, method, given, params, t, values.detach())
+        joint.declare(cut_gradients=tuple(_cut_gradients(joint, free)))
+
+
+def _cut_gradients(joint: Joint, free: Params) -> Iterator[str]:
+    """The unknowns along which the density changes otherwise than its gradient says."""
+    if (joint.has_kernel and joint.is_as_shipped()) or joint.data.dtype != torch.float64:
+        return
+
+    def density(values: Params) -> Tensor:
+        panels = (joint.transform(name)(values[name]) for name in joint.layout.panels)
+        return joint.model.log_joint(next(panels), joint.priors.constrain(values), *panels)
+
+    def wave(like: Tensor) -> Tensor:
+        return torch.arange(1, like.numel() + 1, device=like.device).to(like).sin().view_as(like)
+
+    # States that are all alike would hide what a coefficient does.
+    free = free | {name: free[name] + wave(free[name]) / 2 for name in joint.layout.panels}
+    leaves = {name: x.detach().requires_grad_() for name, x in free.items()}
+    with suppress(*NUMERICAL_ERRORS):
+        here = density(leaves)
+        slopes = torch.autograd.grad(here, list(leaves.values()), materialize_grads=True)
+        for (name, x), slope in zip(free.items(), slopes, strict=True):
+            step = _DIFFERENCE * (x.abs() + x.abs().mean()) * wave(x)
+            with torch.no_grad():
+                # A kink or a jump spoils only one side, and a lost gradient both.
+                rises = [side * (density(free | {name: x + side * step}) - here) for side in (1, -1)]
+            allowed = (
+                _MISMATCH * (slope * step).abs().sum() + _ROUNDING * here.abs() + (rises[0] - rises[1]).abs()
+            )
+            if all((rise - (slope * step).sum()).abs() > allowed for rise in rises):
+                yield name
 
 
 class _WatchedPriors:

@@ -82,7 +82,7 @@ class Bulk(NamedTuple):
         # Very vague priors put most of their mass beyond what floating point can tell from the boundary.
         usable = (
             draws[50].isfinite()
-            & (transform.log_abs_det_jacobian(draws[50], transform(draws[50])) > -1e2).all()
+            & (transform.log_abs_det_jacobian(draws[50], transform(draws[50])).abs() < 1e2).all()
         )
         spread = (draws[75] - draws[25]) / _NORMAL_INTERQUARTILE_RANGE
         return cls(

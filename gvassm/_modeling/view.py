@@ -34,6 +34,9 @@ class Declaration:
     supports: dict[str, Any] = field(default_factory=dict)  # as in `Layout`
     fixed: Tensor | None = None  # (times, p): the state's entries that have no noise, if any
     singular: bool = False  # whether a covariance matrix is, which torch cannot factor
+    cut_gradients: tuple[
+        str, ...
+    ] = ()  # the unknowns whose gradients the model's code loses, found by its check
     has_side_effects: bool = False  # whether a call changes some Python variable, so that two may differ
 
 

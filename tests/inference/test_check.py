@@ -49,6 +49,20 @@ def test_a_ridge_that_many_parameters_share_is_found():
         gvassm.fit(model, gvassm.Family(), seed=0)
 
 
+@pytest.mark.filterwarnings("ignore:Converting a tensor", "ignore:the ELBO had not settled")
+def test_a_lost_gradient_is_named():
+    model = model_of(
+        np.arange(5.0),
+        1,
+        {"memory": Normal(0.5, 1.0), "level": Normal(0.0, 1.0)},
+        initial=lambda self, params: Normal(params["level"], 1.0),
+        transition=lambda self, x, params, t: Normal(x @ x.new_tensor([[params["memory"]]]), 1.0),
+        observation=lambda self, x, params, t: Normal(x, 1.0),
+    )
+    with pytest.warns(gvassm.ConvergenceWarning, match="loses part of the gradient for memory, so"):
+        gvassm.fit(model, seed=0, max_steps=20)
+
+
 def test_states_whose_links_the_family_lacks_are_named():
     model = model_of(
         pd.DataFrame(np.zeros((30, 2)), columns=["smooth", "rough"]),

@@ -58,13 +58,10 @@ class _Run:
     @property
     def finished(self) -> bool:
         steps, least = len(self.values), self.effective.min(initial=math.inf)
-        wanted = tuning.EFFECTIVE_DRAWS * min(1, tuning.CHEAP_EVALUATIONS / steps) ** 0.5
+        is_small = self.marginal.chain.link.numel() < tuning.SMALL_CHAIN
+        wanted = is_small * tuning.EFFECTIVE_DRAWS * min(1, tuning.CHEAP_EVALUATIONS / steps) ** 0.5
         lost = self.exploration is not None and self.exploration.divergences > 50 + self.exploration.moves / 2
-        return (
-            least >= max(wanted, 2 * tuning.DOUBTFUL_EFFECTIVE_DRAWS)
-            or steps >= tuning.MOST_EVALUATIONS
-            or lost
-        )
+        return least >= max(wanted, tuning.COSTLY_EFFECTIVE_DRAWS) or steps >= tuning.MOST_EVALUATIONS or lost
 
     def advance(self) -> None:
         if self.exploration is None:

@@ -83,6 +83,8 @@ class Marginal:
             raise Unsuitable("its methods change a Python variable, so that two calls may differ")
         with torch.no_grad():
             guess = Start(*(x.to("cpu", torch.float64) for x in first_guess(joint)[0]))
+        if joint.declaration.cut_gradients:
+            raise Unsuitable("its gradient is not that of its density")
         if not (joint.data.is_cpu and joint.data.dtype == torch.float64):
             joint = joint.copied()
             joint.model.to("cpu", torch.float64)

@@ -38,6 +38,7 @@ PATH_LENGTHS = (1.0, 2.2)  # around a quarter of a normal's period, which makes 
 MOST_LEAPS = 24
 ACCEPTANCE = 0.8
 EFFECTIVE_DRAWS = 300  # for a mean's error of 0.06 sds, and an sd's of about 5%
+COSTLY_EFFECTIVE_DRAWS = 120  # for a large chain or a hard posterior: errors of 0.09 sds and 7%
 FEWEST_EFFECTIVE_DRAWS = 20  # before the gradients are trusted to stand in for more
 DRAWS_A_STATIC = 4  # the least, for regressions on all of them
 UNEXPLAINED_SHARE = 0.4  # of a variance: if the gradients explain less, they are too noisy to help

@@ -21,7 +21,9 @@ def complaints(joint: Joint, q: Transport, record: Record, options: Options) -> 
         yield ConvergenceWarning(f"the ELBO had not settled at the limit of {steps:,} steps: {remedy}")
     if record.doubts:
         remedy = "posterior.refine() gives exact draws"
-        if not record.notes and not joint.has_kernel:
+        if joint.declaration.cut_gradients:
+            remedy = "Mend that first"
+        elif not record.notes and not joint.has_kernel:
             remedy += ", and fit(model) with no other options chooses a family to suit the model"
         yield ConvergenceWarning(f"this fit failed its own check: {'; '.join(record.doubts)}. {remedy}")
     if skipped > tuning.SKIPPED_SHARE_THAT_BIASES * steps:

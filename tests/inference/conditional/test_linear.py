@@ -216,3 +216,36 @@ def test_other_families_refuse_an_entry_with_no_noise():
             ValueError, match="entry 0 of the state no noise at time index 1, so it needs the conditional"
         ):
             call(model)
+
+
+def test_constant_coefficients_with_vague_priors_are_least_squares():
+    design = np.stack([np.ones(TIMES), 1990.0 + np.arange(TIMES)], 1)
+    y = 0.3 * design[:, 1] - 590 + np.random.default_rng(0).normal(0, 0.5, TIMES)
+    model = model_of(
+        y,
+        2,
+        attributes={"design": tensor(design)},
+        initial=lambda self, params: Normal(0.0, 1e6),
+        transition=lambda self, x, params, t: Normal(x, 0.0),
+        observation=lambda self, x, params, t: Normal((x * self.design[t]).sum(1, keepdim=True), 0.5),
+    )
+    posterior = gvassm.fit(model, seed=0)
+    np.testing.assert_allclose(posterior.mean()[-1], np.linalg.lstsq(design, y, rcond=None)[0], rtol=1e-5)
+    np.testing.assert_allclose(
+        posterior.sd()[-1], 0.5 * np.linalg.norm(np.linalg.pinv(design), axis=1), rtol=1e-4
+    )
+
+
+@pytest.mark.filterwarnings("ignore::gvassm.ConvergenceWarning")
+def test_a_vague_inverse_gamma_prior_does_not_start_at_its_median():
+    model = model_of(
+        gappy(1),
+        1,
+        {"variance": torch.distributions.InverseGamma(0.001, 0.001)},
+        initial=lambda self, params: Normal(0.0, 10.0),
+        transition=lambda self, x, params, t: Normal(x, params["variance"].sqrt()),
+        observation=lambda self, x, params, t: Normal(x, 0.01),
+    )
+    posterior = gvassm.fit(model, seed=0)
+    assert "are conditional" in posterior.notes[0]
+    assert 0.4 < posterior.mean("variance") < 1.6
