@@ -18,14 +18,17 @@ def _patterns(values: Tensor, leaf: Tensor) -> tuple[_Pattern, _Pattern]:
     """Which values move with the marked entries of `leaf`, and which entries the marked values read."""
     weights, pulled = torch.zeros_like(values, requires_grad=True), None
     if values.requires_grad:
-        (pulled,) = torch.autograd.grad(values, leaf, weights, create_graph=True, allow_unused=True)
+        # Giving the weights as `grad_outputs` would have torch import SymPy, which takes a second.
+        (pulled,) = torch.autograd.grad((values * weights).sum(), leaf, create_graph=True, allow_unused=True)
 
     def pattern(output: Tensor | None, given: Tensor) -> _Pattern:
         if output is None or pulled is None or not pulled.requires_grad:
             return lambda marked: torch.zeros_like(given, dtype=torch.bool)
         # Random sizes keep two effects from cancelling.
         sizes = 1 + torch.rand(output.shape, generator=torch.Generator().manual_seed(0), dtype=output.dtype)
-        return lambda marked: torch.autograd.grad(output, given, sizes * marked, retain_graph=True)[0] != 0
+        return lambda marked: (
+            torch.autograd.grad((output * sizes * marked).sum(), given, retain_graph=True)[0] != 0
+        )
 
     return pattern(pulled, weights), pattern(values, leaf)
 
