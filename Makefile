@@ -12,7 +12,7 @@ CPP := $(shell find csrc tests/cpp -name '*.h' -o -name '*.cpp' -o -name '*.cu' 
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT = $(SUDO) apt-get update -qq && $(SUDO) apt-get install -y -qq
 
-.PHONY: demo test test-python test-cpp lint bench accuracy clean
+.PHONY: demo test test-python test-cpp lint bench bench-exact accuracy clean
 
 demo: $(VENV)/.built $(VENV)/.extra-cli
 	$(BIN)/gvassm demo
@@ -39,6 +39,9 @@ lint: $(VENV)/.extra-dev
 
 bench: $(VENV)/.built $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+bench-exact: $(VENV)/.built $(VENV)/.extra-bench
+	$(BIN)/python benchmarks/exact.py $(ARGS)
 
 accuracy: $(VENV)/.built $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)

@@ -18,10 +18,9 @@ from gvassm._family.coupled import CoupledFactors, Following, untied
 from gvassm._family.dynamic import DynamicFactors
 from gvassm._family.transport import Transport
 from gvassm._inference.ranks import Ranks
-from gvassm._inference.sampling import tuning
+from gvassm._inference.variational import tuning
 from gvassm._inference.variational.natural import NaturalStepper
 from gvassm._inference.variational.options import Options
-from gvassm._inference.variational.tuning import AVERAGE_EVERY, NATURAL_GROUPS, WINDOW
 from gvassm._modeling.distributions import unvalidated
 from gvassm._modeling.target import Target
 
@@ -156,22 +155,22 @@ def _refit(held: _HeldTarget, q: DynamicFactors, governing: Tensor, seed: int) -
     q = copy.deepcopy(q)
     q.ties.copy_(untied(q, governing))
     stepper = NaturalStepper(held, q, Options(), seed, Ranks(), 0)
-    for (names, _), group in zip(NATURAL_GROUPS, stepper.optimizer.param_groups, strict=True):
+    for (names, _), group in zip(tuning.NATURAL_GROUPS, stepper.optimizer.param_groups, strict=True):
         if not {"shift", *Following._fields} & set(names):
             group["lr"] = 0.0
     iterate, force, count = torch.zeros_like(stepper.iterate), torch.zeros_like(held.force), 0
     for step in range(tuning.COUPLING_STEPS):
-        if step % WINDOW == 0:
+        if step % tuning.WINDOW == 0:
             stepper.set_rate(tuning.COUPLING_RATE)
         stepper.step(step)
         if 2 * step >= tuning.COUPLING_STEPS and math.isfinite(stepper.objective):
             force += held.force
-            if count % AVERAGE_EVERY == 0:
+            if count % tuning.AVERAGE_EVERY == 0:
                 iterate += stepper.iterate
             count += 1
     if not count:
         return Following.of(q.mean, q.covariance()).flat(), force * torch.nan
-    stepper.jump_to(iterate / math.ceil(count / AVERAGE_EVERY))
+    stepper.jump_to(iterate / math.ceil(count / tuning.AVERAGE_EVERY))
     stepper.finish()
     return Following.of(q.mean, q.covariance()).flat(), force / count
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from gvassm._core.checks import one_of, whole_number
 from gvassm._core.random import resolve_seed
 from gvassm._family.approximation import Approximation
+from gvassm._family.conditional import ConditionalStates
 from gvassm._family.coupled import uncoupled
 from gvassm._family.family import transport_for
 from gvassm._family.transport import Transport
@@ -193,7 +194,7 @@ class Posterior:
 
         Each entry of the parameter costs 4,500 steps. With `unconstrained`, the sd is on the scale that the
         family works on: that of the logarithm, for a variance. docs/accuracy.md has the method. A refined
-        posterior has no shortfall, and gives the sd of its draws.
+        or conditional posterior has no shortfall, and gives its own sd.
         """
         joint, q = self._result.joint_for("corrected_sd"), uncoupled(self._result.approximation)
         one_of("name", name, joint.priors.transforms)
@@ -203,6 +204,8 @@ class Posterior:
         if isinstance(draws := self._result.draws, ChainDraws):
             free = q.layout.split_statics(draws.chains.statics.flatten(0, 1))[name]
             return free.std(0) if unconstrained else self.sd(name)
+        if isinstance(q, ConditionalStates) and not unconstrained:
+            return self.sd(name)
         sds = [response_sd(joint, q, index, seed) for index in range(place.start, place.stop)]
         sd = q.origin.new_tensor(sds).view(q.layout.shapes[name])
         if unconstrained:

@@ -54,7 +54,9 @@ def test_mapped_forecasts_are_independent_and_seeded(labelled):
 
 def test_update_nears_a_cold_fit_in_a_fifth_of_its_steps(device):
     y, edges = counts(21, 12), gvassm.models.grid_edges(3, 4)
-    cold, old = (gvassm.fit(gvassm.models.PoissonDiffusion(x, edges).to(device), seed=0) for x in (y, y[:-1]))
+    models = (gvassm.models.PoissonDiffusion(x, edges).to(device) for x in (y, y[:-1]))
+    # Uncoupled, since the coupling's refits add noise of their own to each ELBO.
+    cold, old = (gvassm.fit(model, gvassm.Family(), seed=0) for model in models)
     before = old.mean().clone()
     warm = old.update(y[-1], seed=0)
     assert warm.converged

@@ -17,12 +17,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::gvassm.ConvergenceWarning")
 def _short():
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {
-            "COUPLING_STEPS": 50,
             "MOST_STEPS": 3,
             "WARM_UP": (1, 8),
             "SHORT_WARM_UP": (1, 4),
         }.items():
             patch.setattr(tuning, name, value)
+        patch.setattr("gvassm._inference.variational.tuning.COUPLING_STEPS", 50)
         yield
 
 

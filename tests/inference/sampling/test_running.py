@@ -16,7 +16,7 @@ from gvassm._inference.ranks import alone
 from gvassm._inference.sampling import crew, loop, tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore::gvassm.ConvergenceWarning")
-SHORT = {"COUPLING_STEPS": 50, "MOST_STEPS": 4, "MOST_STAGES": 3, "WARM_UP": (3, 8), "COUPLING_TRIALS": 8}
+SHORT = {"MOST_STEPS": 4, "MOST_STAGES": 3, "WARM_UP": (3, 8)}
 
 
 def small_fit(seed=0):
@@ -36,6 +36,8 @@ def _short():
     with pytest.MonkeyPatch.context() as patch:
         for name, value in SHORT.items():
             patch.setattr(tuning, name, value)
+        patch.setattr("gvassm._inference.variational.tuning.COUPLING_STEPS", 50)
+        patch.setattr("gvassm._inference.variational.tuning.COUPLING_TRIALS", 8)
         yield
 
 
