@@ -90,6 +90,19 @@ def test_a_failed_save_leaves_the_old_file(saved, tmp_path, monkeypatch):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
 
 
+@pytest.mark.parametrize("name", ["conditional", "coupled", "refined"])
+def test_version_2_files_always_load(name):
+    """Never write these files again: they stand for what users have saved."""
+    expected = json.loads((FIXTURES / "version2.json").read_text())[name]
+    model = None if name == "coupled" else Counts(np.array(expected["data"]))
+    posterior = gvassm.load(FIXTURES / f"version2_{name}.safetensors", model)
+    np.testing.assert_allclose(posterior.mean(), expected["mean"], rtol=1e-8)
+    np.testing.assert_allclose(posterior.sd(), expected["sd"], rtol=1e-8)
+    assert (list(posterior.notes), list(posterior.doubts)) == (expected["notes"], expected["doubts"])
+    assert posterior.refined == (name == "refined")
+    assert posterior.forecast(2, 3)["observation"].shape == (3, 2, len(expected["data"][0]))
+
+
 @pytest.mark.parametrize("name", ["diffusion", "wishart", "counts"])
 def test_version_1_files_always_load(name):
     """Never write these files again: they stand for what users have saved."""
