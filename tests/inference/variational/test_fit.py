@@ -134,8 +134,11 @@ def test_a_compiled_model_gives_the_same_fit(options, monkeypatch):
     ran, plain = [], quick_fit(Counts(counts()), compile=False, **options)
     monkeypatch.setattr(Poisson, "log_prob", lambda *given, f=Poisson.log_prob: ran.append(1) or f(*given))
     compiled = quick_fit(Counts(counts()), compile=True, **options)
-    assert 0 < len(ran) < 10 < len(compiled.trace)
     assert_close(compiled.trace, plain.trace)
+    # The model's Python runs while it is checked and compiled, and in no step.
+    at_the_start = len(ran)
+    quick_fit(Counts(counts()), compile=True, steps=3 * compiled.steps, **options)
+    assert len(ran) == 2 * at_the_start > 0
 
 
 def test_threads_do_not_change_a_large_fit():
