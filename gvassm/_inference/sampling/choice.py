@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from gvassm._inference.coupling import couple
 from gvassm._inference.ranks import independent_ranks
 from gvassm._inference.sampling import tuning
 from gvassm._inference.sampling.alternation import AlternatingWalker
+from gvassm._inference.sampling.clock import Clock, OutOfTime
 from gvassm._inference.sampling.foresight import Foresight
 from gvassm._inference.sampling.walker import NoiseWalker, Walker, on_host
 from gvassm._inference.variational.loop import optimise
@@ -58,7 +60,11 @@ def _marginal(target: Target) -> Marginal | None:
         return None
 
 
-def _conditional(target: Target, q: Transport, marginal: Marginal) -> Choice | None:
+def _conditional(target: Target, q: Transport, marginal: Marginal, clock: Clock) -> Choice | None:
+    def log_density(statics: np.ndarray, tolerance: float) -> tuple[float, np.ndarray]:
+        clock.check()
+        return marginal(statics, tolerance)
+
     first = q.layout.static_start
     if not math.isfinite(marginal(centre := on_host(q.mean[first:].detach()).copy())[0]):
         return None
@@ -67,11 +73,11 @@ def _conditional(target: Target, q: Transport, marginal: Marginal) -> Choice | N
     else:
         normal = Normal(centre, np.diag(on_host(q.stddev[first:].detach())))
         if len(centre):
-            climb_to_mode(marginal, normal)
-        warp = find_warp(marginal, normal)
+            climb_to_mode(log_density, normal)
+        warp = find_warp(log_density, normal)
         root = torch.from_numpy(normal.root) / warp.unit[:, None]
         guide = Statics(warp, torch.zeros_like(warp.unit), root, torch.zeros_like(warp.unit))
-    if (foresight := Foresight.of(marginal, guide)) is None:
+    if (foresight := Foresight.of(marginal, guide, clock)) is None:
         return None
     exact = target if marginal.joint is target.joint else Target(marginal.joint)
 
@@ -92,27 +98,33 @@ def _light_guide(target: Target, seed: int, out_of_time: Callable[[], bool]) -> 
     options = Options(max_steps=tuning.MOST_GUIDE_STEPS, seed=seed, progress=False)
     with independent_ranks(), torch.enable_grad():
         plain = start_family(Family(), target)
-        record = optimise(target, plain, options)
+        record = optimise(target, plain, options, out_of_time=out_of_time)
     if record.stop_reason == "interrupted":
         raise KeyboardInterrupt
-    if record.failure or (q := _coupled(target, plain, seed, out_of_time)) is plain:
+    if record.failure or out_of_time() or (q := _coupled(target, plain, seed, out_of_time)) is plain:
         return None
     # Warm-up can learn a few directions that are too narrow.
     return None if find_doubts(target, q, seed, len(record.trace), excused=tuning.METRIC_RANK) else q
 
 
-def choose(target: Target, q: Transport, seed: int, out_of_time: Callable[[], bool]) -> Choice:
+def choose(target: Target, q: Transport, seed: int, hurried: Callable[[], bool], clock: Clock) -> Choice:
+    """Once `hurried`, it does without what only speeds the chains. Raises `OutOfTime` on every rank alike."""
     marginal = _marginal(target)
     is_dense = (
         marginal.chain.groups.width > tuning.WIDEST_CHEAP_GROUP
         if marginal
         else isinstance(q, PropagatedStates)
     )
-    if is_dense and (guide := _light_guide(target, seed, out_of_time)) is not None:
+    if is_dense and (guide := _light_guide(target, seed, hurried)) is not None:
         note = "The chains made Hamiltonian moves in the noise of dynamic factors, fitted for the purpose"
         return Choice(partial(NoiseWalker, target, guide), True, note)
-    if marginal and (choice := _conditional(target, q, marginal)):
+    choice = None
+    with suppress(OutOfTime):  # A rank that left by itself would keep the others waiting.
+        choice = marginal and _conditional(target, q, marginal, clock)
+    if clock.all_past():
+        raise OutOfTime
+    if choice:
         return choice
-    coupled = _coupled(target, q, seed, out_of_time)
+    coupled = _coupled(target, q, seed, hurried)
     note = "The chains made Hamiltonian moves in the noise of the variational fit"
     return Choice(partial(NoiseWalker, target, coupled), coupled is not q, note)

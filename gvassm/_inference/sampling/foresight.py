@@ -9,6 +9,7 @@ import torch
 from gvassm._family.statics import Statics
 from gvassm._inference.conditional.marginal import Marginal, Snapshot
 from gvassm._inference.sampling import tuning
+from gvassm._inference.sampling.clock import Clock
 
 
 class Foresight(NamedTuple):
@@ -18,7 +19,7 @@ class Foresight(NamedTuple):
     slopes: list[np.ndarray | None]  # for each input, (P, its size); or None if it is taken as fixed
 
     @classmethod
-    def of(cls, marginal: Marginal, guide: Statics) -> "Foresight | None":
+    def of(cls, marginal: Marginal, guide: Statics, clock: Clock) -> "Foresight | None":
         """From solutions one sd to each side. None if there is none in the middle."""
         count = len(guide.centre)
         axes = torch.eye(count, dtype=guide.centre.dtype, device="cpu")
@@ -28,6 +29,7 @@ class Foresight(NamedTuple):
         centre = marginal.snapshot()
 
         def solved(statics: np.ndarray) -> Snapshot:
+            clock.check()
             marginal.restore(centre)
             marginal(statics)
             return marginal.snapshot()

@@ -1,7 +1,6 @@
 """The sampler's one loop: rounds of warm-up, then rounds of draws until a target or a limit is reached."""
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from gvassm._inference.ranks import Ranks
 from gvassm._inference.sampling import tuning
 from gvassm._inference.sampling.checkpoint import ChainCheckpoint, Progress
 from gvassm._inference.sampling.choice import choose, in_double
+from gvassm._inference.sampling.clock import Clock, OutOfTime
 from gvassm._inference.sampling.crew import Crew
 from gvassm._inference.sampling.hamiltonian import Dynamics
 from gvassm._inference.sampling.options import SamplerOptions
@@ -44,7 +44,8 @@ class Sampled(NamedTuple):
 
 class _Sampler:
     def __init__(self, joint: Joint, q: Transport, options: SamplerOptions) -> None:
-        self._began, self._options, self._ranks = time.monotonic(), options, Ranks.current(q.origin.device)
+        self._options, self._ranks = options, Ranks.current(q.origin.device)
+        self._clock = Clock(options.time_limit, self._ranks)
         self._target, self._q = in_double(joint, q)
         self._watched, self._checkpoint = watched_unknowns(q.layout), None
         self._room = min(
@@ -65,23 +66,15 @@ class _Sampler:
         self._notes: list[str] = []
         self._verdict: tuple[int, Verdict] | None = None
 
-    def _past(self, share: float = 1.0) -> bool:
-        """Whether this share of the time limit has gone."""
-        return time.monotonic() - self._began > share * (self._options.time_limit or math.inf)
-
-    def _all_past(self, share: float) -> bool:
-        """The same, with one answer for all the ranks."""
-        return self._options.time_limit is not None and any(self._ranks.gather(self._past(share)))
-
     def _prepare(self) -> Progress:
-        options, saved, size = self._options, self.progress, self._q.layout.size
-        hurried = (lambda: not saved.coupled) if saved else (lambda: self._all_past(tuning.WARM_SHARE / 2))
-        choice = choose(self._target, self._q, self._seed, hurried)
+        options, saved, size, clock = self._options, self.progress, self._q.layout.size, self._clock
+        hurried = (lambda: not saved.coupled) if saved else (lambda: clock.all_past(tuning.WARM_SHARE / 2))
+        choice = choose(self._target, self._q, self._seed, hurried, clock)
         threads = options.threads or (torch.get_num_threads() if size >= tuning.THREADED_FROM else 1)
         threads = 1 if on_gpu(self._target.joint.data) else threads  # A CUDA graph serves one thread.
         own = len(self._ranks.share(options.chains))
         walkers = [choice.make_walker() for _ in range(max(1, min(threads, own)))]
-        self._crew, self._blocks = Crew(walkers, self._seed, self._ranks, self._past), walkers[0].blocks
+        self._crew, self._blocks = Crew(walkers, self._seed, self._ranks, clock.past), walkers[0].blocks
         self._notes += [choice.note, *self._target.notes]
         if saved:
             return saved
@@ -90,19 +83,19 @@ class _Sampler:
         tally = Tally.empty(options.chains, size)
         return Progress(self._seed, 0, positions, warmup, tally, tuning.FEWEST_DRAWS, choice.coupled)
 
-    def _round(self, now: Progress) -> Progress | None:
-        """None if time ran out."""
+    def _round(self, now: Progress) -> Progress:
         warm, count = not now.warmup.finished, tuning.WARM_ROUND
         if not warm:
             usual = tuning.ROUND if self._q.layout.size < tuning.LARGE else count
             count = min(usual, self._options.draws - now.tally.iterations) if self._options.draws else usual
         legs = self._crew.run(now.rounds, now.positions, now.warmup.dynamics, count, warm)
         if legs is None:
-            return None
+            raise OutOfTime
         now = now._replace(rounds=now.rounds + 1, positions=np.stack([leg.position for leg in legs]))
         if warm:
             warmup = now.warmup.after(legs, self._blocks, self._watched)
-            return now._replace(warmup=warmup.cut_short() if self._all_past(tuning.WARM_SHARE) else warmup)
+            is_late = self._clock.all_past(tuning.WARM_SHARE)
+            return now._replace(warmup=warmup.cut_short() if is_late else warmup)
         drawn = torch.from_numpy(np.concatenate([leg.unknowns for leg in legs])).to(self._q.origin)
         unknowns = self._target.joint.completed(drawn).double().cpu().numpy().reshape(len(legs), count, -1)
         statistics = np.stack([leg.statistics for leg in legs])
@@ -135,9 +128,7 @@ class _Sampler:
                 if count >= tuning.HOPELESS_FROM and count > 2 * verdict.share * options.most_draws:
                     break
                 now = now._replace(check_at=math.ceil(tuning.CHECK_GROWTH * count))
-            if (later := self._round(now)) is None:
-                return "time limit"
-            now = self.progress = later
+            now = self.progress = self._round(now)
             if self._checkpoint:
                 self._checkpoint.save(now)
             bar.set_description_str("sampling" if now.warmup.finished else "warming up", refresh=False)
@@ -191,6 +182,8 @@ def sample(joint: Joint, q: Transport, options: SamplerOptions) -> Sampled:
             tqdm(unit="draw", disable=hidden, leave=False) as bar,
         ):
             reason = sampler.run(bar)
+    except OutOfTime:
+        reason = "time limit"
     except KeyboardInterrupt:
         reason = "interrupted"
     except Exception as raised:

@@ -1,5 +1,7 @@
 """The one optimisation loop. It runs windows of steps, and looks at the ELBO only between them."""
 
+from collections.abc import Callable
+
 import torch
 from tqdm.auto import tqdm
 
@@ -45,7 +47,13 @@ def _failure(target: Target, q: Transport, run: Run) -> str:
 
 
 @torch.no_grad()
-def optimise(target: Target, q: Transport, options: Options, new_rows: int = 0) -> Record:
+def optimise(
+    target: Target,
+    q: Transport,
+    options: Options,
+    new_rows: int = 0,
+    out_of_time: Callable[[], bool] = lambda: False,
+) -> Record:
     """Fits `q`, and the model's point estimates, in place.
 
     A positive `new_rows` says that they already fit all but that many last rows of the data.
@@ -80,6 +88,9 @@ def optimise(target: Target, q: Transport, options: Options, new_rows: int = 0) 
             ) as bar,
         ):
             while not (run.finished or failure):
+                if out_of_time():
+                    reason = "time limit"
+                    break
                 if not run.advance():
                     if run.rollbacks == tuning.MOST_ROLLBACKS or (run.finished and run.mostly_skipped):
                         reason, failure = "non-finite steps", _failure(target, q, run)

@@ -7,14 +7,18 @@ import signal
 import socket
 import sys
 import warnings
+from types import SimpleNamespace
 
 import level
 import numpy as np
 import pytest
 import torch
+from cases import Counts, counts, quick_fit
 
 import gvassm
-from gvassm._inference.sampling import checkpoint, crew, loop, tuning
+from gvassm._inference.conditional.marginal import Marginal
+from gvassm._inference.sampling import checkpoint, choice, clock, crew, tuning
+from gvassm._inference.variational.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::gvassm.ConvergenceWarning")
 SHORT = {"MOST_STEPS": 4, "MOST_STAGES": 3, "WARM_UP": (3, 8)}
@@ -118,12 +122,29 @@ def test_alternating_chains_survive_kill_9_and_ignore_threads(monkeypatch, tmp_p
 
 
 def test_with_no_time_for_draws_the_fit_comes_back_and_says_so(fit, monkeypatch):
-    monkeypatch.setattr(loop._Sampler, "_past", lambda *_: True)
+    monkeypatch.setattr(clock.Clock, "past", lambda *_: True)
     with pytest.warns(gvassm.ConvergenceWarning, match="still the variational fit"):
         posterior = fit.refine(time_limit=1)
     assert not posterior.refined
     assert torch.equal(posterior.mean(), fit.mean())
     assert posterior.doubts
+
+
+@pytest.mark.parametrize("work", [(Marginal, "__call__"), (Run, "advance")], ids=["solutions", "guide"])
+@pytest.mark.parametrize("family", [None, gvassm.Family(1)], ids=["default", "factors"])
+def test_the_time_limit_covers_the_set_up(work, family, monkeypatch):
+    """On a clock that gains a second with each piece of the set-up's work."""
+    fit, (owner, name), done = quick_fit(Counts(counts()), family, steps=50 if family else None), work, []
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *x, **named: done.append(None) or original(*x, **named))
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: len(done)))
+    if owner is Run:
+        monkeypatch.setattr(tuning, "WIDEST_CHEAP_GROUP", 0)
+        monkeypatch.setattr(choice, "_conditional", lambda *_: None)
+        assert fit.refine(10, chains=1, time_limit=10).refined
+    else:
+        assert "(time limit)" in fit.refine(time_limit=2.5).doubts[-1]
+    assert len(done) == 3
 
 
 def test_memory_thins_the_states_but_not_their_moments(fit, unbroken):
