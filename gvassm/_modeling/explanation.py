@@ -58,6 +58,15 @@ def _named_terms(joint: Joint, free: Params) -> Iterator[tuple[str, Tensor, int 
             yield f"{method}()", term, len(joint.data) - len(term)
 
 
+def _cause(joint: Joint, unknowns: Tensor) -> str:
+    """What lies behind a term that is not finite, as further clauses."""
+    found = [invalid] if (invalid := explain_invalid(joint, lambda: unknowns)) else []
+    for name, x in joint.covariates().items():
+        if place := first_place(x.isnan()):
+            found.append(f"the model holds a NaN in self.{name}{list(place)}")
+    return "".join(f"; {clause}" for clause in found)
+
+
 def explain_non_finite(joint: Joint, unknowns: Tensor) -> str | None:
     """Names the term and time index that spoil the log joint or its gradient at `unknowns` (size,)."""
     layout = joint.layout
@@ -79,7 +88,8 @@ def explain_non_finite(joint: Joint, unknowns: Tensor) -> str | None:
                 if (place := first_place(~term.isfinite())) is not None:
                     at = "" if first_time is None else f" at time index {first_time + place[0]}"
                     at += f", entry {place[1]}" if first_time is not None and len(place) > 1 else ""
-                    return f"the log density of {name} is {term[place].item()}{at}"
+                    cause = _cause(joint, unknowns)
+                    return f"the log density of {name} is {term[place].item()}{at}{cause}"
             for name, term, _ in terms:
                 if not term.requires_grad:
                     continue

@@ -144,14 +144,21 @@ class ModelView:
             setattr(other.model, name, torch.cat([known[:now], later, known[now + rows :]]))
         return other
 
+    def _held(self) -> dict[str, Tensor]:
+        """The model's own tensors with an axis, other than the data."""
+        held = vars(self.model) | dict(self.model.named_buffers(recurse=False))
+        return {k: x for k, x in held.items() if k not in DATA_BUFFERS and isinstance(x, Tensor) and x.ndim}
+
+    def covariates(self) -> dict[str, Tensor]:
+        """The tensors that the model holds, but for the data and its copies."""
+        copies = self.copies_of_data()
+        return {name: x for name, x in self._held().items() if name not in copies}
+
     def copies_of_data(self) -> dict[str, int]:
         """The attributes that hold the data again, as in `self.y = y`, each with its lag in rows."""
         data, found = self.data, {}
-        held = vars(self.model) | dict(self.model.named_buffers(recurse=False))
-        for name, x in held.items():
-            if name in DATA_BUFFERS or not (
-                isinstance(x, Tensor) and x.ndim and x[:1].numel() == data.shape[1]
-            ):
+        for name, x in self._held().items():
+            if x[:1].numel() != data.shape[1]:
                 continue
             rows = x.reshape(len(x), -1).to(data)
             for lag in (

@@ -193,12 +193,22 @@ MISTAKES = [
     ({"log_joint": lambda s, x, p: s.log_prior(p) - x.square()}, r"log_joint\(\) must return a scalar"),
     (
         {"observation": lambda s, x, p, t: td.Normal(x, -p["sigma"])},
-        r"observation\(\) is nan at time index 0",
+        r"observation\(\) is nan at time index 0.*its Normal the scale -0",
     ),
     ({"y": np.zeros((8, 3)), "observation": lambda s, x, p, t: td.Poisson(x)}, r"observation\(\) .* rate -"),
     ({"y": np.eye(3), "observation": lambda s, x, p, t: td.Bernoulli(x)}, r"observation\(\) .* probs"),
     ({"transition": lambda s, x, p, t: td.Normal(1e-3 * x.roll(1, 0), 1.0)}, "each row on its own"),
 ]
+
+
+def test_a_gap_in_a_covariate_is_named_but_not_one_in_a_copy_of_the_data():
+    y = np.array(counts(), float)
+    y[1, 0] = np.nan
+    model = model_with(y, observation=lambda s, x, p, t: td.Poisson((x + s.rain[t, None]).exp()))
+    model.y, model.rain = torch.tensor(y), torch.zeros(len(y), dtype=torch.float64)
+    model.rain[4] = torch.nan
+    with pytest.raises(ValueError, match=r"the rate nan at time index 4[^;]*; [^;]* self.rain\[4\]\. Mend"):
+        gvassm.fit(model)
 
 
 @pytest.mark.parametrize(("changes", "message"), MISTAKES)
