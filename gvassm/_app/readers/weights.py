@@ -44,14 +44,20 @@ def read_weights(path: FilePath, series: pd.Index, options: ReadOptions, log: Lo
     weights[places] = np.where(in_percent, values / 100, values)
     if len(places) < len(sites):
         source.note(f"gave no weight to {listing(series.delete(places))}")
+    is_money = np.abs(weights).sum() > _MOST_LEVERAGE
+    if is_money and options.prices:
+        source.note(
+            f"took the weights as amounts of money, {weights.sum():,.6g} in all, so the portfolio's "
+            "volatility and losses are in money too"
+        )
+        return weights / 100  # The returns are in percent.
     if abs(weights.sum() - 1) > ROUNDING_OF_WEIGHTS:
         source.note(f"the weights add up to {weights.sum():,.6g}, not 1, and are used as they are")
-    if np.abs(weights).sum() > _MOST_LEVERAGE:
-        advice = "divide the portfolio's volatility and losses by 100 to have them in money"
-        if options.prices:
-            source.caution(f"the weights look like money, but the returns are in percent: {advice}")
-        else:
-            source.note(f"if the weights are money and the returns are in percent, {advice}")
+    if is_money:
+        source.note(
+            "if the weights are money and the returns are in percent, divide the portfolio's volatility and "
+            "losses by 100 to have them in money"
+        )
     return weights
 
 

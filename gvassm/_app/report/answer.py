@@ -62,6 +62,10 @@ def explodes(forecast: Forecast) -> bool:
     return bool((forecast.totals["sd"] > forecast.totals["95%"] - forecast.totals["5%"]).any())
 
 
+def _adds_to_one(digest: Digest) -> bool:
+    return bool(abs(digest.weights.sum() - 1) <= ROUNDING_OF_WEIGHTS)
+
+
 def _forecast(digest: Digest, forecast: Forecast) -> list[str]:
     rows, n = [row for _, row in forecast.totals.iterrows()], len(digest.series)
     first, step = rows[0], digest.step.name
@@ -73,8 +77,9 @@ def _forecast(digest: Digest, forecast: Forecast) -> list[str]:
         if explodes(forecast):
             return [f"{when} {at_risk}. Its volatility and expected shortfall cannot be given."]
         usual = number(np.median(digest.band("overall").quantiles[2]))
+        unit = "in the returns' own units" if _adds_to_one(digest) else "on the scale of your weights"
         return [
-            f"{when} a volatility of {number(first['sd'])}, in the returns' own units; its typical value in "
+            f"{when} a volatility of {number(first['sd'])}, {unit}; its typical value in "
             f"the data was {usual}.",
             f"There is {at_risk}, and such a loss would average {number(risk['expected_shortfall'])} (the "
             "expected shortfall).",
@@ -149,10 +154,10 @@ def _of_portfolio(digest: Digest, forecast: Forecast | None) -> list[Finding]:
     if not digest.has_covariance:
         return []
     found, returns = [], digest.observed_total[0]
-    if abs((whole := digest.weights.sum()) - 1) > ROUNDING_OF_WEIGHTS:
+    if not _adds_to_one(digest):
         text = (
-            f"The weights add up to {whole:,.6g}, so the portfolio's figures are the returns' times those "
-            "amounts."
+            "The weights do not add up to 1, so the portfolio's figures are on their scale. The notes say "
+            "how they were read."
         )
         found.append(Finding(text))
     if forecast is not None and explodes(forecast):

@@ -124,7 +124,8 @@ def test_factor_volatility_gives_the_portfolios_risk(run, monkeypatch):
     Path("weights.csv").write_text("A,B\n1,-1\n")
     run("forecast out --horizon 2 --draws 201 --weights weights.csv")
     value_at_risk(expected, [1, -1, 0])
-    assert "The weights add up to 0" in report()
+    assert "weights add up to 0" in report()
+    assert "on the scale of your weights" in report()
     run("update out new.csv --steps 5")
     value_at_risk(expected.update(returns[20:], steps=5, seed=0), [1, -1, 0])
 

@@ -101,10 +101,11 @@ def test_weights_that_would_give_another_portfolio(text, message):
 
 
 @pytest.mark.parametrize(
-    ("size", "prices", "warns"), [(1e6, True, True), (1e6, None, False), (1, True, False)]
+    ("size", "prices", "gain", "said"),
+    [(1e6, True, 2e4, "in money too"), (1e6, None, 2e6, "by 100"), (1, True, 2, "as they are")],
 )
-def test_money_times_returns_in_percent_is_not_money(size, prices, warns):
+def test_money_gains_money_from_returns_that_are_known_to_be_in_percent(size, prices, gain, said):
     Path("held.csv").write_text(f"name,weight\nBern,{size}\nChur,{-size}\n")
     weights = read_weights("held.csv", SITES, ReadOptions(prices=prices), log := Log())
-    assert list(weights) == [size, 0, -size]
-    assert any("by 100" in text for text in log.cautions) == warns
+    assert weights @ [3, 5, 1] == gain
+    assert said in log.notes[-1]
