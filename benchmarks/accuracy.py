@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import time
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -17,6 +18,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from cases import LinearGaussian, common_shock_panel
 
 SEEDS = range(5)
+FAMILIES = {"default": None, "uncoupled": gvassm.Family()}
 VARIANCES = ("noise_variance", "process_variance", "diffusion_variance", "alpha_variance")
 
 
@@ -48,16 +50,28 @@ def real_cases(args: argparse.Namespace) -> Iterable[tuple[str, PoissonDiffusion
 
 
 def nuts(args: argparse.Namespace) -> None:
-    for name, model, reference in real_cases(args):
-        fits = [fit_quietly(model, seed) for seed in SEEDS]
-        describe(name, fits, reference["state_mean"], reference["state_sd"])
-        sds = [x.approximation.split(x.approximation.stddev.detach()) for x in fits]
-        ratio = np.median([sd["diffusion"].numpy() / reference["diffusion_sd"] for sd in sds])
-        report(f"{name}: sd of diffusion over NUTS's, median", f"{ratio:.2f}")
-        for variance, exact in zip(VARIANCES, reference["log_variances_sd"], strict=True):
-            plain = np.median([sd[variance] for sd in sds])
-            corrected = span((x.corrected_sd(variance, unconstrained=True, seed=0).item() for x in fits), 3)
-            report(f"{name}: sd of log {variance}", f"{plain:.3f}, corrected {corrected}, NUTS {exact:.3f}")
+    for case, model, reference in real_cases(args):
+        for label, family in FAMILIES.items():
+            name, began = f"{case}, {label}", time.process_time()
+            fits = [fit_quietly(model, seed, family=family) for seed in SEEDS]
+            report(name, f"{(time.process_time() - began) / len(fits):.2f} CPU seconds a fit")
+            describe(name, fits, reference["state_mean"], reference["state_sd"])
+            static_parameters(name, fits, reference, corrected=family is not None)
+
+
+def static_parameters(name: str, fits: list[gvassm.Posterior], reference: dict, corrected: bool) -> None:
+    means = [x.approximation.split(x.approximation.mean.detach()) for x in fits]
+    sds = [x.approximation.split(x.approximation.stddev.detach()) for x in fits]
+    ratio = np.median([sd["diffusion"].numpy() / reference["diffusion_sd"] for sd in sds])
+    report(f"{name}: sd of diffusion over NUTS's, median", f"{ratio:.2f}")
+    exact = zip(VARIANCES, reference["log_variances_mean"], reference["log_variances_sd"], strict=True)
+    for variance, mean, sd in exact:
+        shift = span(((x[variance].item() - mean) / sd for x in means), 1)
+        figures = f"shift {shift}, sd {span((x[variance].item() for x in sds), 3)}, NUTS {sd:.3f}"
+        if corrected:
+            mended = (x.corrected_sd(variance, unconstrained=True, seed=0).item() for x in fits)
+            figures += f", corrected {span(mended, 3)}"
+        report(f"{name}: log {variance}", figures)
 
 
 def rivals(args: argparse.Namespace) -> None:
@@ -79,7 +93,12 @@ def kalman(args: argparse.Namespace) -> None:
     if args.data:
         models["Nile"] = LinearGaussian(panels.nile(args.data), 1.0, np.array([[1469.1]]), 15099**0.5, 3000.0)
     for name, model in models.items():
-        describe(name, [fit_quietly(model, seed) for seed in SEEDS], *model.smooth())
+        for label, family in FAMILIES.items():
+            describe(
+                f"{name}, {label}",
+                [fit_quietly(model, seed, family=family) for seed in SEEDS],
+                *model.smooth(),
+            )
 
 
 def coverage(args: argparse.Namespace) -> None:
