@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -140,18 +141,23 @@ def update(args: argparse.Namespace) -> None:
         cases | ({"doves": panels.doves(args.data)} if args.data else {})
     ).items():
         exposure = np.ones_like(counts) if exposure is None else exposure
-        gaps, shares = [], []
+        gaps, shares, times = [], [], []
         for seed in SEEDS:
+            began = time.process_time()
             cold = fit_quietly(PoissonDiffusion(counts, edges, exposure), seed)
+            seconds = time.process_time() - began
             old = fit_quietly(PoissonDiffusion(counts[:-1], edges, exposure[:-1]), seed)
+            began = time.process_time()
             warm = old.update(
                 counts[-1:], covariates={"exposure": exposure[-1:]}, seed=seed + 100, progress=False
             )
+            times.append((time.process_time() - began) / seconds)
             gaps.append(cold.elbo(2000, seed=0)[0] - warm.elbo(2000, seed=0)[0])
             shares.append(warm.steps / cold.steps)
         report(
             f"{name}: update() with the last row",
-            f"{span(gaps, 1)} nats below cold, {span(shares, 2)} of its steps",
+            f"{span(gaps, 1)} nats below cold, {span(shares, 2)} of its steps, "
+            f"{span(times, 2)} of its CPU time",
         )
 
 
@@ -164,6 +170,7 @@ def main() -> None:
     parser.add_argument("--rival-steps", type=int, default=5000)
     args = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", gvassm.ConvergenceWarning)
     for name in args.only:
         parts[name](args)
 

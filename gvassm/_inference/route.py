@@ -8,7 +8,7 @@ import torch
 
 from gvassm._core.devices import on_cpu
 from gvassm._family.conditional import ConditionalStates
-from gvassm._family.coupled import CoupledFactors
+from gvassm._family.coupled import CoupledFactors, uncoupled
 from gvassm._family.family import (
     CONDITIONAL,
     PROPAGATED,
@@ -80,7 +80,7 @@ def fit_longer(target: Target, shorter: Transport, record: Record, options: Opti
             form = _form_of(target)
         return _propagated(target, form, options, [], shorter, record) or fit_afresh(target, None, options)
     was_coupled = isinstance(shorter, CoupledFactors)
-    q = continue_family(shorter.uncoupled() if isinstance(shorter, CoupledFactors) else shorter, target)
+    q = continue_family(uncoupled(shorter), target)
     refuse_noiseless(target.joint, "needs the conditional family: fit it afresh")
     # Only a fit that had settled has old rows worth keeping still.
     new_rows = (target.layout.rows - shorter.layout.rows) * record.converged

@@ -253,9 +253,7 @@ class Posterior:
         joint = with_new_rows(self._result.joint_for("update"), new_rows, covariates or {})
         fit, draws = refinement.variational(self._result), self._result.draws
         require_agreement("update", joint, settings, {"refined": self.refined}, fit=fit.approximation)
-        q, record = fit_longer(
-            Target(joint, settings.compile), uncoupled(fit.approximation), fit.record, settings
-        )
+        q, record = fit_longer(Target(joint, settings.compile), fit.approximation, fit.record, settings)
         if not isinstance(draws, ChainDraws) or record.failure or record.stop_reason == "interrupted":
             return concluded(joint, q, record, settings)
         longer = Result(joint, FamilyDraws(q), record, ModelFacts.of(joint))

@@ -42,6 +42,18 @@ def test_it_declines_what_is_too_large_and_passes_over_other_families():
     assert couple(target, dense, 0) == (dense, None)
 
 
+@pytest.mark.filterwarnings("ignore::gvassm.ConvergenceWarning")
+def test_an_update_of_a_saved_fit_is_as_unsure_of_the_variances_as_a_cold_fit(tmp_path):
+    counts, edges = np.random.default_rng(0).poisson(5, (16, 9)), gvassm.models.grid_edges(3, 3)
+    shorter, whole = (gvassm.models.PoissonDiffusion(x, edges) for x in (counts[:-1], counts))
+    gvassm.fit(shorter, seed=0).save(tmp_path / "fit")
+    updated = gvassm.load(tmp_path / "fit").update(counts[-1:], seed=0)
+    cold, plain = gvassm.fit(whole, seed=0), gvassm.fit(whole, gvassm.Family(), seed=0)
+    after, wanted, uncoupled = (float(x.sd("noise_variance")) for x in (updated, cold, plain))
+    assert uncoupled < 0.5 * wanted
+    assert after == pytest.approx(wanted, rel=0.25)
+
+
 class Walks(gvassm.StateSpaceModel):
     """Random walks seen through noise, each with a step size of its own."""
 
