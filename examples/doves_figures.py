@@ -88,7 +88,8 @@ def totals(draws, counts, exposure):
     figure, [axes] = panels(1, len(draws), (9, 3.4), sharey=True)
     for ax, (name, x) in zip(axes, draws.items(), strict=True):
         some = x["log_intensity"][:: -(-len(x["log_intensity"]) // 100)]
-        ax.plot(years(counts), (exposure * some.exp()).sum(-1).T, color=COLOURS[name], alpha=0.15, lw=0.7)
+        expected = (exposure * some.exp()).sum(-1).numpy()
+        ax.plot(years(counts), expected.T, color=COLOURS[name], alpha=0.15, lw=0.7)
         ax.plot(years(counts), counts.sum(axis=1), "o", ms=3, mfc="white", color="black", label="counted")
         ax.set_title(name, size="medium")
         ax.set_xlabel("Year")

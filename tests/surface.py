@@ -57,7 +57,8 @@ def flags(command=None, path="gvassm"):
     command = command or program()
     found = {path: {}}
     for x in command.params:
-        default = x.default if isinstance(x.default, int | float | str) else None
+        # Some versions of click call an absent flag False, and others unset.
+        default = x.default if isinstance(x.default, int | float | str) and x.default is not False else None
         about = {"required": x.required, "multiple": x.multiple, "default": default}
         about |= {"is_flag": getattr(x, "is_flag", False), "choices": list(getattr(x.type, "choices", ()))}
         found[path] |= dict.fromkeys(x.opts, about)

@@ -24,23 +24,22 @@ _METAVARS = {"start": "TIME", "end": "TIME", "where": "COLUMN=VALUE"}
 ONLY_FOR_COUNTS = ("exposure_column", "latitude_column", "longitude_column", "cell_size", "nearest")
 
 
+def _reading_option(name: str) -> click.Option:
+    about, names = _READING[name], [ReadOptions.flag(name), name]
+    if about["type"] is bool:  # click 8.2.0 ignores a flag that is given a type.
+        return click.Option(names, is_flag=True, help=about["help"])
+    kind = click.Choice(about["choices"]) if about["choices"] else about["type"]
+    return click.Option(
+        names, type=kind, multiple=about["multiple"], metavar=_METAVARS.get(name), help=about["help"]
+    )
+
+
 class ReadingCommand(click.Command):
     """Takes the options of `ReadOptions`, less those in `without`, and passes them on as one, `reading`."""
 
     def __init__(self, *args: Any, without: tuple[str, ...] = (), **settings: Any) -> None:
         super().__init__(*args, **settings)
-        self.params += [
-            click.Option(
-                [ReadOptions.flag(name), name],
-                type=click.Choice(about["choices"]) if about["choices"] else about["type"],
-                is_flag=about["type"] is bool,
-                multiple=about["multiple"],
-                metavar=_METAVARS.get(name),
-                help=about["help"],
-            )
-            for name, about in _READING.items()
-            if name not in without
-        ]
+        self.params += [_reading_option(name) for name in _READING if name not in without]
 
     def invoke(self, ctx: click.Context) -> Any:
         given = {name: ctx.params.pop(name) for name in _READING if name in ctx.params}
