@@ -35,7 +35,7 @@ def load(args):
 def fit_all(model, steps, seed):
     """Each posterior, and the CPU time that it took."""
     settings = {" + ".join(names): (gvassm.Family.paper(*names), "paper") for names in PAPER}
-    for name, (family, recipe) in (settings | {"default": (gvassm.Family(), "default")}).items():
+    for name, (family, recipe) in (settings | {"default": (None, "default")}).items():
         began = time.process_time()
         with warnings.catch_warnings(action="ignore", category=gvassm.ConvergenceWarning):  # see the table
             posterior = gvassm.fit(model, family, recipe=recipe, steps=steps, seed=seed)
