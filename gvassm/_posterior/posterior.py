@@ -86,7 +86,10 @@ class Posterior:
 
     @property
     def trace(self) -> Tensor:
-        """(steps,): each step's estimate of the ELBO, NaN where the step was skipped."""
+        """(steps,): each step's estimate of the ELBO, NaN where the step was skipped.
+
+        The conditional family and expectation propagation give their estimates of the log evidence instead.
+        """
         return self._result.record.trace
 
     @property

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from gvassm._family.conditional import ConditionalStates
 from gvassm._family.propagated import PropagatedStates
 from gvassm._posterior.posterior import Posterior, result_of
 from gvassm._posterior.summaries import axes_of
@@ -18,7 +19,7 @@ _MOST_NAMED = 40
 def trace(posterior: Posterior, *, start: int = 0, ax: Axes | None = None) -> Axes:
     """Each step's estimate of the ELBO from step `start` on, with a running median.
 
-    Expectation propagation has no ELBO, and gives its estimate of the log evidence.
+    The conditional family and expectation propagation give their estimates of the log evidence instead.
     """
     steps = Digest.of(posterior).steps
     if not 0 <= start < steps:
@@ -33,10 +34,8 @@ def trace(posterior: Posterior, *, start: int = 0, ax: Axes | None = None) -> Ax
     low, high = min(running.min(), values.quantile(0.01)), values.max()
     if low < high:
         ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-    ax.set(
-        xlabel="step",
-        ylabel="log evidence" if isinstance(posterior.approximation, PropagatedStates) else "ELBO",
-    )
+    has_evidence = isinstance(posterior.approximation, ConditionalStates | PropagatedStates)
+    ax.set(xlabel="step", ylabel="log evidence" if has_evidence else "ELBO")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda x, _: ticker.Formatter.fix_minus(f"{x:,.9g}"))

@@ -29,7 +29,10 @@ class Trust(NamedTuple):
 
 def kind_of_answer(posterior: gvassm.Posterior) -> str:
     if isinstance(draws := result_of(posterior).draws, ChainDraws):
-        return "These are exact draws: {} Markov chains of {:,} each.".format(*draws.chains.statics.shape[:2])
+        chains = "{} Markov chains of {:,} each".format(*draws.chains.statics.shape[:2])
+        return (
+            f"These are exact draws: {chains}." if posterior.converged else f"These are draws from {chains}."
+        )
     verdict = " It passed its own check." if posterior.doubts == () else ""
     return f"This is an approximation, not exact draws.{verdict}"
 
@@ -38,7 +41,7 @@ def convergence_verdict(posterior: gvassm.Posterior) -> str:
     if posterior.refined:
         if posterior.converged:
             return "The chains agree, and reached their target of effective draws."
-        return "The chains did not pass their checks, so the estimates are rough."
+        return "The chains fell short of their checks, so the estimates are rough."
     steps = f"{posterior.steps:,} steps"
     if posterior.converged:
         return f"The fit settled within {steps}."

@@ -18,6 +18,7 @@ _BASELINES = {
     "crps_past": "past values",
 }
 _FEWEST_ORIGINS = 4  # to judge by
+_FEWEST_ONE_SIDED = 3  # origins
 _FEWEST_FOR_RISK = 100
 _LEAST_COVERAGE = 0.8  # of 90% intervals
 _SIGNIFICANCE = 0.05
@@ -90,13 +91,14 @@ def findings(table: pd.DataFrame, digest: Digest) -> list[Finding]:
 
     covered = _mean(table, "coverage_90")
     text = f"Its 90% intervals held {covered:.0%} of the {int(table['scored'].sum()):,} values"
-    narrow = "they" if covered < _LEAST_COVERAGE else ""
+    fault = "they may be too narrow" if covered < _LEAST_COVERAGE else ""
     if len(digest.series) > 1 and "total_observed" in table:
         held = int(table["total_coverage_90"].sum())
         sums = "portfolio returns" if digest.has_covariance else "totals" if digest.holds_counts else "means"
         text += f", and {held:,} of the {len(table):,} {sums}"
-        narrow = narrow or (f"those of the {sums}" if held < _LEAST_COVERAGE * len(table) else "")
-    found.append(Finding(f"{text}, so {narrow} may be too narrow." if narrow else f"{text}.", bool(narrow)))
+        if held < _LEAST_COVERAGE * len(table):
+            fault = _one_sided(table, sums) or fault or f"those of the {sums} may be too narrow"
+    found.append(Finding(f"{text}, so {fault}." if fault else f"{text}.", bool(fault)))
     if digest.has_covariance and "total_observed" in table:
         found.append(_breaches(table))
     if origins < _FEWEST_ORIGINS:
@@ -104,6 +106,15 @@ def findings(table: pd.DataFrame, digest: Digest) -> list[Finding]:
     if unsettled := table.loc[~table["converged"].astype(bool), "origin"].nunique():
         found.append(Finding(f"{unsettled:,} of the check's {origins:,} fits had not settled.", True))
     return found
+
+
+def _one_sided(table: pd.DataFrame, sums: str) -> str:
+    """A clause, if the totals' intervals missed at several origins and always on one side."""
+    seen = table["total_observed"]
+    high, low = table["total_low_90"] > seen, table["total_high_90"] < seen
+    if high.any() == low.any() or table.loc[high | low, "origin"].nunique() < _FEWEST_ONE_SIDED:
+        return ""
+    return f"its forecasts of the {sums} run too {'high' if high.any() else 'low'}"
 
 
 def _breaches(table: pd.DataFrame) -> Finding:

@@ -53,7 +53,7 @@ def parameters(digest: Digest) -> list[Block]:
     table, meanings = tables.parameters(digest), digest.description.meanings
     if table.empty:
         return [Block("The model has no static parameters.")]
-    caveat, scalars = _caveat(digest), scalar_parameters(table)
+    caveat, scalars = _caveat(digest), scalar_parameters(table).round({"ess": 0})
     blocks = [Block(caveat, kind="caveat")] * bool(caveat)
     if meanings:
         scalars = scalars.assign(meaning=scalars["parameter"].map(meanings).fillna(""))
@@ -97,7 +97,11 @@ def parameters(digest: Digest) -> list[Block]:
 def optimiser(digest: Digest) -> list[Block]:
     q = digest.approximation
     text = "The fit raises the ELBO, a lower bound on the log evidence."
-    if isinstance(q, PropagatedStates):
+    if isinstance(q, ConditionalStates):
+        text = (
+            "Each step solves for the states at one value of the parameters, and estimates the log evidence."
+        )
+    elif isinstance(q, PropagatedStates):
         text = (
             "The fit is by expectation propagation. Each step is a pass over the data, and estimates the "
             "log evidence."

@@ -29,7 +29,7 @@ _MEANINGS = {
 }
 _FORECAST_CAVEAT = (
     "The model knows no season and no trend: it carries the last level on, and spreads it. "
-    "Its means are swayed by a few large draws, so prefer the medians."
+    "That spread raises the total. Its means are swayed by a few large draws, so prefer the medians."
 )
 
 

@@ -82,7 +82,7 @@ def test_the_dates_cover_the_last_year():
     assert (origins[0], origins[-1], len(origins)) == (364, 415, 13)
 
 
-def said(errors, *, every=4, totals=1.0):
+def said(errors, *, every=4, totals=1.0, misses=(-2, 2)):
     """The findings for a model with these errors at its origins, and a baseline whose error is 1."""
     table = pd.DataFrame(
         [
@@ -91,7 +91,9 @@ def said(errors, *, every=4, totals=1.0):
             for h in (1, 2, 3, 4)
         ]
     ).assign(scored=5, coverage_90=0.9, crps_past=2.0, crps_last_value=1.0, converged=True)
-    table = table.assign(total_observed=0.0, total_coverage_90=np.arange(len(table)) < totals * len(table))
+    held = np.arange(len(table)) < totals * len(table)
+    observed = np.where(held, 0.0, np.resize(misses, len(table)))
+    table = table.assign(total_observed=observed, total_coverage_90=held, total_low_90=-1, total_high_90=1)
     weeks = pd.date_range("2024", periods=9, freq="7D")
     digest = SimpleNamespace(series="abcde", step=step_of(weeks), has_covariance=False, holds_counts=True)
     return scoring.findings(table, digest)
@@ -107,6 +109,9 @@ def test_findings_claim_no_more_than_the_dates_show():
     assert said([1.04, 1.06] * 4)[0].is_bad
     assert said([np.inf, 1] * 4)[0].is_bad
     assert "those of the totals may be too narrow" in said([1] * 8, totals=0.5)[1].text
+    assert "totals run too high" in said([1] * 8, totals=0.5, misses=[-2])[1].text
+    assert "totals run too low" in said([1] * 8, totals=0.5, misses=[2])[1].text
+    assert "too narrow" in said([1] * 8, totals=0.75, misses=[2])[1].text  # at only two origins
 
 
 @pytest.mark.parametrize(("breaches", "rows", "is_bad"), [(12, 250, False), (25, 250, True), (3, 13, False)])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from cases import Counts, counts, diffusion
+from matplotlib.figure import Figure
 from textbook import model_of
 from torch.distributions import Normal, Poisson
 from torch.testing import assert_close
@@ -37,6 +38,10 @@ def test_its_elbo_beats_that_of_dynamic_factors(posterior):
         factors = gvassm.fit(Counts(counts(12)), gvassm.Family(), seed=0, steps=100)
     assert posterior.elbo(200, seed=0)[0] > factors.elbo(200, seed=0)[0]
     assert posterior.trace[-50:].median() == pytest.approx(posterior.elbo(200, seed=0)[0], abs=1)
+
+
+def test_its_trace_is_not_called_an_elbo(posterior):
+    assert gvassm.plots.trace(posterior, ax=Figure().subplots()).get_ylabel() == "log evidence"
 
 
 def test_an_update_is_a_fresh_fit(posterior):
