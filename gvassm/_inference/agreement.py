@@ -3,8 +3,8 @@
 import dataclasses
 import math
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,9 @@ from gvassm._start.find import first_guess
 _FREE_TO_DIFFER = ("seed", "progress", "threads")  # Rank 0's seed counts, and the others change no result.
 _GIVEN_BY_ALL_OR_NONE = ("checkpoint", "time_limit")
 _ROUNDING = {torch.float64: 1e-9, torch.float32: 1e-4}  # allowed between processors of different kinds
+# Sizes of the states at further probes, since a covariate or a constant may act only beyond a threshold.
+_REACHES = (-1.0, 4.0, -4.0, 16.0, -16.0, 256.0, -256.0, 1e6, -1e6)
+_MODEL = "model (its priors, covariates or code)"
 
 
 def require_agreement(call: str, joint: Joint, *settings: Any, fit: Transport | None = None) -> None:
@@ -53,11 +56,18 @@ def require_agreement(call: str, joint: Joint, *settings: Any, fit: Transport | 
     if fit is None:
         for estimate in estimates:
             ranks.copy_from_first(estimate.detach())
-    measured = {"model (its priors, covariates or code)": _probe(joint)}
+    measured = {_MODEL: _probe(joint)}
     if fit is not None:
         measured["fit to go on from"] = [_numbers(x) for x in fit.state_dict().values()]
     first, allowed = ranks.from_first(measured), _ROUNDING[joint.data.dtype]
     _refuse(ranks, call, [name for name, x in measured.items() if not _close(first[name], x, allowed)])
+
+    differs = False
+    for reach in _REACHES:
+        own = _far_probe(joint, reach, allowed)
+        theirs = ranks.from_first(own)
+        differs |= bool(own and theirs) and not _close(theirs, own, allowed)
+    _refuse(ranks, call, [_MODEL] if differs else [])
 
 
 def _refuse(ranks: Ranks, call: str, differences: list[str]) -> None:
@@ -80,26 +90,47 @@ def _comparable(name: str, setting: Any) -> Any:
     return dataclasses.asdict(setting) if dataclasses.is_dataclass(setting) else setting  # type: ignore[arg-type]
 
 
-@torch.no_grad()
-def _probe(joint: Joint) -> list[np.ndarray]:
-    """The log density and its gradient at one point, which show whatever the model's code reads.
+@contextmanager
+def _probing() -> Iterator[None]:
+    """A mistake in the model ends the block. The fit names it, once all ranks are known to share it."""
+    with torch.no_grad(), suppress(Exception), ignoring(), seeded(0), unvalidated():
+        yield
 
-    Empty if the model has a mistake. The fit names that, once all ranks are known to share it.
-    """
-    layout, slopes = joint.layout, [torch.zeros_like(x) for x in joint.point_estimates]
-    point, gradient = joint.data.new_empty(2, layout.size)
-    value = point.new_empty(())
-    with suppress(Exception), ignoring(), seeded(0), unvalidated():
-        evaluate = Target(joint, compile=False).bind(point, gradient, value, slopes)
-        point.uniform_(0.1, 0.9)
-        for name, bulk in joint.priors.bulk.items():
-            layout.split(point)[name].mul_(bulk.spread.clamp(max=1)).add_(bulk.median)
-        evaluate()
-        if not value.isfinite():
-            point.copy_(first_guess(joint)[0].mean)
-            evaluate()
-        parts = [*layout.split(gradient).values(), *slopes] if value.isfinite() else []
-        return [_numbers(x) for x in (value, *parts)]
+
+def _point(joint: Joint, reach: float) -> Tensor:
+    """States up to `reach`, and static parameters on the same side of their priors' medians."""
+    point = joint.data.new_empty(joint.layout.size).uniform_(0.1, 0.9)
+    point[: joint.layout.static_start] *= reach
+    for name, bulk in joint.priors.bulk.items():
+        spread = math.copysign(1, reach) * bulk.spread.clamp(max=1)
+        joint.layout.split(point)[name].mul_(spread).add_(bulk.median)
+    return point
+
+
+def _evaluated(joint: Joint, point: Tensor) -> list[np.ndarray]:
+    """The log density and, if that is finite, its gradient."""
+    gradient, value = torch.empty_like(point), point.new_empty(())
+    slopes = [torch.zeros_like(x) for x in joint.point_estimates]
+    Target(joint, compile=False).bind(point, gradient, value, slopes)()
+    parts = [*joint.layout.split(gradient).values(), *slopes] if value.isfinite() else []
+    return [_numbers(x) for x in (value, *parts)]
+
+
+def _probe(joint: Joint) -> list[np.ndarray]:
+    """The model at an ordinary point, which shows what its code reads there. Empty if it has a mistake."""
+    with _probing():
+        found = _evaluated(joint, _point(joint, 1.0))
+        return found if np.isfinite(found[0]) else _evaluated(joint, first_guess(joint)[0].mean)
+    return []
+
+
+def _far_probe(joint: Joint, reach: float, allowed: float) -> list[np.ndarray]:
+    """Empty where the model fails, or so magnifies rounding that two processors could disagree."""
+    with _probing():
+        point = _point(joint, reach)
+        found, nudged = (_evaluated(joint, x) for x in (point, point.nextafter(2 * point)))
+        if np.isfinite(found[0]) and _close(found, nudged, allowed / 10):
+            return found
     return []
 
 

@@ -15,6 +15,8 @@ from torch.distributions import HalfNormal, Normal, Poisson
 
 import gvassm
 from gvassm import diagnostics
+from gvassm._inference import agreement
+from gvassm._modeling.model import joint_of
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the ranks are forked, which is quick")
 
@@ -32,6 +34,17 @@ class Regression(gvassm.StateSpaceModel):
 
     def observation(self, state, params, t):
         return Poisson((state + self.x[t, None]).exp())
+
+
+class Threshold(Regression):
+    """Its covariate acts only on states beyond `level`, on the side away from zero."""
+
+    def __init__(self, level, last_covariate):
+        super().__init__(last_covariate=last_covariate)
+        self.level = level
+
+    def observation(self, state, params, t):
+        return Normal(state + self.x[t, None] * (state / self.level > 1), 1.0)
 
 
 class RandomlyStarted(Counts):
@@ -64,6 +77,9 @@ DIFFERENCES = [
     ("model (", lambda r: quick_fit(Regression(prior_sd=1 + r / 1000))),
     ("model (", lambda r: quick_fit(Regression(last_covariate=r / 1000))),
     ("model (", lambda r: quick_fit(Regression(slope=0.9 + r / 1000))),
+    ("model (", lambda r: quick_fit(Threshold(2.0, r / 10))),
+    ("model (", lambda r: quick_fit(Threshold(-2.0, r / 10).float())),
+    ("model (", lambda r: quick_fit(Threshold(5000.0, r / 10))),
     ("model.", lambda r: quick_fit(Regression() if r else Counts(counts()))),
     ("`steps`", lambda r: quick_fit(diffusion(), steps=20 + r)),
     ("`family`", lambda r: quick_fit(diffusion(), gvassm.Family(1 + r))),
@@ -125,3 +141,14 @@ def test_ranks_refuse_different_problems_share_one_and_can_work_alone(reports):
     torch.testing.assert_close(first["shared"], second["shared"], rtol=0, atol=0)
     for rank, report in enumerate(reports):
         torch.testing.assert_close(report["own"], quick_fit(diffusion(seed=rank), steps=20 + rank).mean())
+
+
+def test_a_point_that_magnifies_rounding_is_not_compared():
+    class Wavy(Regression):
+        def observation(self, state, params, t):
+            return Normal((1e3 * state).sin(), 1.0)
+
+    joint = joint_of(Wavy())
+    joint.prepare()
+    assert agreement._far_probe(joint, 1e-3, 1e-9)
+    assert not agreement._far_probe(joint, 1e6, 1e-9)
