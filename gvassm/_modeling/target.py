@@ -150,7 +150,8 @@ class Target:
                 self._row_kernel = launch, point, gradient, value
         if launch is None:
             self._note_missed_kernel()
-            return torch.stack([self.joint.log_density(self.layout.split(row)) for row in unknowns])
+            with safeguarded(unknowns):  # for a `log_joint` or a prior of the user's own
+                return torch.stack([self.joint.log_density(self.layout.split(row)) for row in unknowns])
         values, by_row = (
             unknowns.new_empty(len(unknowns)),
             [x.new_empty(len(unknowns), *x.shape) for x in slopes],

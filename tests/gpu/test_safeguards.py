@@ -17,10 +17,10 @@ from gvassm._modeling.model import joint_of
 from gvassm._modeling.target import Target
 
 
-def walk(observation, rows=6, **attributes):
+def walk(observation, rows=6, sites=2, **attributes):
     return model_of(
-        np.ones((rows, 2)),
-        2,
+        np.ones((rows, sites)),
+        sites,
         attributes=attributes,
         initial=lambda self, params: Normal(0.0, 1.0),
         transition=lambda self, previous, params, t: Normal(previous, 1.0),
@@ -115,6 +115,31 @@ def test_the_gradient_does_not_depend_on_the_order_of_atomic_additions(request, 
     monkeypatch.setattr("gvassm._modeling.target.as_graph", lambda launches, outputs: launches)
     assert torch.equal(gradient(0), gradient(1))
     assert_close(gradient(0), unordered[0])
+
+
+def gathered(self, state, params, t):
+    return Normal(state.gather(1, self.columns[t]) * self.weights[t], 1.0)
+
+
+def summed(self, state, params):
+    totals = state.new_zeros(2).index_add(0, self.columns.flatten(), (state * self.weights).flatten())
+    return -state.square().sum() - totals.square().sum()
+
+
+@pytest.mark.parametrize("own_density", [False, True])
+def test_a_seed_fixes_an_uncompiled_fit_by_autograd(gpu, own_density):
+    def fitted(order):
+        weights = torch.arange(80.0).double().view(10, 8).tan()
+        attributes = {"columns": torch.zeros(10, 8, dtype=int), "weights": weights}
+        if own_density:
+            model = model_of(np.ones((10, 8)), 8, attributes=attributes, log_joint=summed)
+        else:
+            model = walk(gathered, 10, 8, **attributes)
+        with Asserting(order):
+            posterior = cases.quick_fit(model, steps=5, estimator="standard", compile=False)
+            return posterior.approximation.state_dict(), posterior.elbo(20, seed=0)
+
+    assert_close(fitted(0), fitted(1), rtol=0, atol=0)
 
 
 def test_the_ties_are_added_in_a_fixed_order(gpu):

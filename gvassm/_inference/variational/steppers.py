@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gvassm._core.safeguards import safeguarded
 from gvassm._family.transport import Transport
 from gvassm._inference.ranks import Ranks
 from gvassm._inference.variational import tuning
@@ -150,7 +151,8 @@ class AutogradStepper(Stepper):
                 loss = negative_elbo(self._target, q, noise, self._estimator, repeatedly=True) * (
                     len(share) / self._draws
                 )
-                slopes = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
+                with safeguarded(noise):  # An uncompiled model's own backward pass runs here.
+                    slopes = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
             for buffer, result in zip(
                 [*self._gradients, self.objective], [*slopes, -loss.detach()], strict=True
             ):
