@@ -20,6 +20,7 @@ from gvassm._inference.sampling.walker import NoiseWalker
 from gvassm._inference.variational import tuning
 from gvassm._inference.variational.loop import make_stepper
 from gvassm._inference.variational.options import Options
+from gvassm._inference.variational.run import Run
 from gvassm._modeling.distributions import unvalidated
 from gvassm._modeling.model import joint_of
 from gvassm._modeling.target import Target
@@ -103,6 +104,26 @@ def test_a_step_is_one_graph_and_a_few_kernels_and_equals_the_cpus(name, monkeyp
     assert theirs.isfinite().all()
     tolerance = 1e-3 if "float32" in name else 1e-7
     assert_close((ours, stepper.values), (theirs, on_cpu.values), rtol=tolerance, atol=tolerance)
+
+
+def test_the_loop_around_a_default_fits_steps_waits_only_between_windows(gpu, monkeypatch):
+    advance, windows = Run.advance, []
+
+    def counted(run):
+        with gpu.counting() as counts:
+            is_sound = advance(run)
+        windows.append(counts)
+        return is_sound
+
+    monkeypatch.setattr(Run, "advance", counted)
+    with pytest.warns(gvassm.ConvergenceWarning):
+        gvassm.fit(cases.Counts(cases.counts()), gvassm.Family(), max_steps=3 * tuning.WINDOW, seed=0)
+    assert len(windows) == 3
+    for counts in windows[1:]:  # The first has the capture.
+        # The ELBO estimates and the watched means are read, and the momentum has up to three trials.
+        assert counts["waits"] <= 6
+        assert tuning.WINDOW <= counts["graphs"] <= tuning.WINDOW + 3
+        assert counts["kernels"] <= 10 * tuning.WINDOW
 
 
 @pytest.mark.parametrize("name", ["diffusion", "wishart", "tangled"])

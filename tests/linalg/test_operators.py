@@ -57,6 +57,8 @@ def assert_same_as_eager(function, times):
     assert_close(torch.autograd.grad(found, inputs), torch.autograd.grad(expected, inputs))
 
 
+# Without an autograd rule, torch only warns, and opcheck passes.
+@pytest.mark.filterwarnings("error:.*an autograd kernel was not registered")
 @pytest.mark.parametrize("name", arguments())
 def test_opcheck(name):
     # Its test with dynamic shapes takes seconds for the longer backward passes. The next test covers those.
