@@ -17,4 +17,5 @@ def on_gpu(tensor: Tensor) -> bool:
 
 def on_cpu() -> AbstractContextManager:
     """For the algorithms that work there, wherever new tensors would go otherwise."""
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    # An older `get_default_device` does not see `with torch.device(...)`.
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+
+from gvassm._core.padding import pad
 
 
 class Dynamics(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
-from torch.nn.functional import pad
 
 from gvassm import linalg
+from gvassm._core.padding import pad
 from gvassm._core.random import noise_source
 from gvassm._family.arrow import Arrow
 from gvassm._family.gaussian import with_positive_diagonal

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from gvassm._core.backend import has_kernels
+from gvassm._core.padding import pad
 from gvassm._core.random import noise_source
 from gvassm._family.chain import Chain, Groups, LinearModel
 from gvassm._family.chain_reference import ReferenceChain

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from gvassm._core.backend import Launch
+from gvassm._core.padding import pad
 from gvassm._family.dynamic import DynamicFactors, Pattern
 from gvassm._family.gaussian import Covariance, Gaussian
 from gvassm._family.kernel import DrawWithDensity, bind_noise, draw_without_density

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gvassm._core.padding import pad
 from gvassm._family.transport import Transport
 from gvassm._inference.variational import tuning
 from gvassm._modeling.target import Target
@@ -76,4 +77,4 @@ class _Probe:
                 return None
             matching = torch.where(is_set[:, None], by_set, by_clear)
             reach = matching if reach is None else reach & matching
-        return torch.nn.functional.pad(reach, (0, 1)) if reach is not None and reach.any(1).all() else None
+        return pad(reach, (0, 1)) if reach is not None and reach.any(1).all() else None

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gvassm._core.padding import pad
 from gvassm._core.random import seeded
 from gvassm._inference.sampling import convergence, tuning
 from gvassm._inference.sampling.crew import STATISTICS
@@ -46,7 +47,7 @@ def statistics(draws: ChainDraws) -> Params:
     """Each (chains, n), at the draws kept. A divergence between two of those counts at the first."""
     every = draws.thinning
     values = dict(zip(STATISTICS, draws.chains.statistics.unbind(2), strict=True))
-    diverging = torch.nn.functional.pad(values["diverging"], (0, -values["lp"].shape[1] % every))
+    diverging = pad(values["diverging"], (0, -values["lp"].shape[1] % every))
     kept = {name: x[:, ::every] for name, x in values.items()}
     whole = {"diverging": diverging.unflatten(1, (-1, every)).any(2), "n_steps": kept["n_steps"].long()}
     return kept | whole

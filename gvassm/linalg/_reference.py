@@ -8,7 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
-from torch.nn.functional import pad
+
+from gvassm._core.padding import pad
 
 
 def _failure(rows: Tensor, backwards: bool = False) -> Tensor:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from gvassm._core.padding import pad
 from gvassm.linalg import _launch
 from gvassm.linalg._arguments import check_arguments, raise_if_failed
 from gvassm.linalg._autograd import FirstOrderOnly, Function, is_compiling, vmap_as_batch

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.nn.functional import pad
 
 from gvassm._compiler import gradients
+from gvassm._core.padding import pad
 from gvassm._family.chain import Groups
 from gvassm._inference.conditional import tuning
 from gvassm._modeling.distributions import observed_log_prob, without_regrouping

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from gvassm._core.padding import pad
 from gvassm._family.chain import LinearModel
 from gvassm._family.conditional import Coefficients, ConditionalStates, features
 from gvassm._family.family import CONDITIONAL

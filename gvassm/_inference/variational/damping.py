@@ -26,7 +26,7 @@ def _panels(layout: Layout, named: dict[str, Tensor]) -> list[Tensor]:
 def _trends(scales: Tensor) -> Tensor:
     """Orthonormal polynomials (entries, tuning.FREE_DIRECTIONS) in the ranks of `scales` (rows, p)."""
     ranks = scales.flatten().argsort(stable=True).argsort().to(scales) / scales.numel()
-    return torch.linalg.qr(torch.vander(ranks - 0.5, tuning.FREE_DIRECTIONS, increasing=True)).Q
+    return torch.linalg.qr(torch.linalg.vander(ranks - 0.5, N=tuning.FREE_DIRECTIONS)).Q
 
 
 class OldRowDamping:

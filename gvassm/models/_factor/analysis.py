@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import normalize
+
+from gvassm._core.padding import pad
 
 _MOST_FACTORS = 8  # unless the user asks for more; a gradient's cost grows as their square
 _CLIP = 5.0  # sds, so that one devaluation does not make a factor
