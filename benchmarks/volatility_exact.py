@@ -1,6 +1,7 @@
 """The volatility models' default fits, beside exact draws or a simulation's true values.
 
 python benchmarks/volatility_exact.py industries 12_Industry_Portfolios.CSV
+python benchmarks/volatility_exact.py units 12_Industry_Portfolios.CSV
 python benchmarks/volatility_exact.py simulated
 """
 
@@ -38,6 +39,24 @@ def industries(path: Path) -> None:
         print(posterior.summary().loc[["persistence", "dof"]].round(3))
 
 
+def units(path: Path) -> None:
+    """The industries' default fit in other units and with other seeds."""
+    from wishart_industries import load
+
+    returns = load(path)
+    for scale, unit in ((1, 1.0), (0.01, 1.0), (1, "sd"), (0.01, "sd")):
+        model = WishartVolatility(scale * returns, prefilter=True, unit=unit)
+        fit = gvassm.fit(model, seed=0)
+        variance = fit.sample(1000, names=["covariance"], seed=0)["covariance"].mean() / scale**2
+        figures = f"persistence {fit.mean('persistence'):.2f}, dof {fit.mean('dof'):.0f}"
+        print(f"returns x {scale}, unit {unit}: {fit.steps} steps, rms {variance.sqrt():.2f}, {figures}")
+    model = WishartVolatility(returns, prefilter=True)
+    print(f"The portfolio's sample sd: {model.residuals.mean(1).std():.2f}")
+    for name, family in (("default", None), ("uncoupled", gvassm.Family())):
+        for fit in (gvassm.fit(model, family, seed=seed) for seed in range(5)):
+            print("{}: {} steps, ELBO {:.1f} ({:.1f})".format(name, fit.steps, *fit.elbo(1000, seed=0)))
+
+
 def simulated(_: None) -> None:
     """How many true values lie in their 90% intervals, for 600 rows of 8 series with 5% missing."""
     random = np.random.default_rng(0)
@@ -56,7 +75,7 @@ def simulated(_: None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (industries, simulated)}
+    parts = {part.__name__: part for part in (industries, units, simulated)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("file", type=Path, nargs="?")
