@@ -64,8 +64,10 @@ def test_sound_kernels_are_checked_once_and_then_used(untried_cpu, monkeypatch):
 def test_the_check_is_untouched_by_the_callers_modes(untried_cpu):
     random = dense.Random(0)
     factor, rhs = random.factor((), 3, 2), random.normal(4, 3, 2)
+    # Made outside the modes, since torch 2.6's first vmap imports modules that fail on the meta device.
+    solve_each = torch.vmap(lambda x: linalg.bidiagonal_solve(*factor, x))
     with torch.no_grad(), torch.device("meta"):
-        mapped = torch.vmap(lambda x: linalg.bidiagonal_solve(*factor, x))(rhs)
+        mapped = solve_each(rhs)
     assert _backend._faults == {torch.device("cpu"): None}
     assert_close(mapped, linalg.bidiagonal_solve(*factor, rhs))
 
