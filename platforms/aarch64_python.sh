@@ -13,8 +13,10 @@ apt=(apt-get -qq -o APT::Architecture=arm64 -o APT::Architectures=arm64 -o Dir::
 "${apt[@]}" install -y --download-only --no-install-recommends python3 libpython3-dev libstdc++6
 for package in "$folder"/cache/archives/*.deb; do dpkg-deb -x "$package" "$folder/root"; done
 
+# A test's child process must go through qemu too, and must not import the checkout.
 cat > "$folder/python" <<END
 #!/bin/sh
+export PYTHONEXECUTABLE=$folder/python PYTHONSAFEPATH=1
 PYTHONPATH=$folder/site exec qemu-aarch64 -L $folder/root $folder/root/usr/bin/python3 "\$@"
 END
 chmod +x "$folder/python"

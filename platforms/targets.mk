@@ -48,7 +48,7 @@ test-aarch64-python: $(ARM)/.installed
 		-DCMAKE_CXX_FLAGS='-idirafter $(ARM)/root/usr/include' -Dpybind11_DIR=$(ARM)/site/pybind11/share/cmake/pybind11
 	$(BIN)/cmake --build $(ARM)/build
 	$(call COPY_PACKAGE,$(ARM)/site)
-	QEMU_CPU=neoverse-n1 OMP_NUM_THREADS=1 $(ARM)/python -P -m pytest -q $(or $(ARGS),$(KERNEL_TESTS))
+	QEMU_CPU=neoverse-n1 OMP_NUM_THREADS=1 $(ARM)/python -m pytest -q $(or $(ARGS),$(KERNEL_TESTS))
 
 RELEASE := build/release
 
