@@ -17,7 +17,7 @@ test-clang: $(VENV)/.extra-dev
 	$(BIN)/cmake --build build/clang --target cpu_tests _native
 	build/clang/tests/cpp/cpu_tests --gtest_brief=1
 	$(call COPY_PACKAGE,build/clang/site)
-	PYTHONPATH=$(CURDIR)/build/clang/site OMP_NUM_THREADS=1 $(BIN)/pytest -q $(KERNEL_TESTS)
+	PYTHONSAFEPATH=1 PYTHONPATH=$(CURDIR)/build/clang/site OMP_NUM_THREADS=1 $(BIN)/pytest -q $(KERNEL_TESTS)
 
 FOR_ARM := --toolchain $(CURDIR)/platforms/aarch64.cmake
 
